@@ -1,0 +1,67 @@
+"""Turning what users pass into arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides the value of any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def host_floats(value: Any, name: str) -> Any:
+    """A float64 NumPy array, or a JAX array where the value is traced."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        kind = np.asarray(value).dtype.kind
+        if kind in "mM":
+            raise TypeError("it holds dates; give the time since the first, in the model's unit")
+        if kind == "c":
+            raise TypeError("it is complex; give real and imaginary parts as two components")
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        if hasattr(value, "to_numpy"):
+            return value.to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}.") from None
+
+
+def floats(value: Any, name: str) -> Array:
+    """A JAX array in the precision that JAX is set to."""
+    if isinstance(value, jax.Array) and not jnp.iscomplexobj(value):
+        return jnp.asarray(value, float)
+    return jnp.asarray(host_floats(value, name), float)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+class Time(NamedTuple):
+    """Times with what rounding to JAX's precision takes from them.
+
+    float32 cannot tell 1.7e9 from 1.7e9 + 0.1, but the gap between two of these keeps it.
+    """
+
+    value: Any
+    remainder: Any
+
+    @classmethod
+    def of(cls, value: Any, name: str) -> "Time":
+        value = host_floats(value, name)
+        if is_traced(value):
+            return cls(value, jnp.zeros_like(value))
+        with np.errstate(invalid="ignore"):
+            return cls(value, np.asarray(value - value.astype(jnp.result_type(float))))
+
+    def since(self, earlier: "Time") -> Array:
+        gap = jnp.asarray(self.value) - jnp.asarray(earlier.value)
+        return gap + (self.remainder - earlier.remainder)

@@ -1,0 +1,207 @@
+"""Observations: increments of a path, or samples."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._arrays import Time, floats, host_floats, is_traced
+
+
+class AbstractData(eqx.Module):
+    """What `Increments` and `Samples` share.
+
+    Attributes:
+        times: (rows,), or (B, rows) where each path has its own.
+        values: (T, p), or (B, T, p) for a batch. NaN is a missing value.
+        inputs: known inputs by name, each (rows,) or (B, rows).
+        hold: what an input does between two times: "linear" or "previous".
+        aligned: whether every path is known to miss the same values.
+    """
+
+    kind: eqx.AbstractClassVar[str]
+    times: Time
+    values: Array
+    inputs: dict[str, Array]
+    hold: str = eqx.field(static=True)
+    aligned: bool = eqx.field(static=True)
+
+    @property
+    def ts(self) -> Any:
+        return self.times.value
+
+    @property
+    def paths(self) -> int | None:
+        """The size of the batch; None for a single series."""
+        return self.values.shape[0] if self.values.ndim == 3 else None
+
+    @property
+    def rows(self) -> int:
+        """The number of times."""
+        return self.ts.shape[-1]
+
+
+class Increments(AbstractData):
+    """Increments of dY = h(X) dt + σ dW: `ts` has T + 1 entries and `dY` has T rows.
+
+    Values are (T,), (T, p) or (B, T, p), with NaN where one is missing. `ts` and each of
+    `inputs` are shared or have one row per path. Y is taken as linear between its points.
+    """
+
+    kind: ClassVar[str] = "increments"
+
+    def __init__(self, ts: Any, dY: Any, *, inputs: Any = None, hold: str = "linear") -> None:
+        self.times, self.values, self.inputs, self.aligned = _read(ts, dY, "dY", inputs, hold)
+        self.hold = hold
+
+    @classmethod
+    def from_path(
+        cls, ts: Any, Y: Any, *, inputs: Any = None, hold: str = "linear"
+    ) -> "Increments":
+        """From Y itself, one row per time. A missing Y loses the increments on both its sides."""
+        path = host_floats(Y, "Y")
+        _read(ts, path, "Y", inputs, hold)
+        diff = jnp.diff if is_traced(path) else np.diff
+        return cls(ts, diff(path, axis=int(path.ndim == 3)), inputs=inputs, hold=hold)
+
+    @property
+    def dY(self) -> Array:
+        return self.values
+
+
+class Samples(AbstractData):
+    """Samples y = h(X) + N(0, σσᵀ): `ts` has T entries and `ys` has T rows.
+
+    Shapes are as for `Increments`. Samples at one time are independent measurements.
+    """
+
+    kind: ClassVar[str] = "samples"
+
+    def __init__(self, ts: Any, ys: Any, *, inputs: Any = None, hold: str = "linear") -> None:
+        self.times, self.values, self.inputs, self.aligned = _read(ts, ys, "ys", inputs, hold)
+        self.hold = hold
+
+    @property
+    def ys(self) -> Array:
+        return self.values
+
+
+def stack(series: Sequence[Any]) -> AbstractData:
+    """Batch single series of any lengths.
+
+    A shorter one is padded with missing values at its last time, so its last rows repeat its
+    final posterior and add nothing to its log-likelihood.
+    """
+    if not series or not all(isinstance(s, AbstractData) and s.paths is None for s in series):
+        raise ValueError("`stack` takes a list of single `Samples` or `Increments`, not batches.")
+    forms = [(s.kind, s.values.shape[-1], sorted(s.inputs), s.hold) for s in series]
+    for index, form in enumerate(forms):
+        if form != forms[0]:
+            raise ValueError(
+                f"Series {index} has kind, sensors, inputs and hold {form}, but series 0 has "
+                f"{forms[0]}. Make them agree; a sensor that one lacks is a column of NaN."
+            )
+    xp: Any = jnp if is_traced(series) else np
+    short = [(s, (0, max(other.rows for other in series) - s.rows)) for s in series]
+    return type(series[0])(
+        xp.stack([xp.pad(s.ts, pad, "edge") for s, pad in short]),
+        xp.stack([xp.pad(s.values, (pad, (0, 0)), constant_values=np.nan) for s, pad in short]),
+        inputs={
+            name: xp.stack([xp.pad(s.inputs[name], pad, "edge") for s, pad in short])
+            for name in series[0].inputs
+        },
+        hold=series[0].hold,
+    )
+
+
+def read_times(ts: Any) -> Time:
+    """Check that times are finite and never go back."""
+    times = Time.of(ts, "ts")
+    ts = times.value
+    if ts.ndim not in (1, 2) or not ts.size:
+        raise ValueError(f"`ts` has shape {ts.shape}. Give (T,), or (B, T) with a row per path.")
+    if is_traced(ts):
+        return times
+    if (bad := ~np.isfinite(ts)).any():
+        raise ValueError(f"`ts` is not finite at {_place(bad)}. Drop that row or give its time.")
+    if (back := np.diff(ts, prepend=-np.inf) < 0).any():
+        earlier = ts[np.roll(back, -1, axis=-1)][0]
+        raise ValueError(
+            f"`ts` goes back at {_place(back)}, from {earlier:.12g} to {ts[back][0]:.12g}. Sort "
+            "the rows by time, or batch separate series with `cx.stack`."
+        )
+    return times
+
+
+def read_inputs(inputs: Any, hold: str, rows: int, paths: int | None) -> dict[str, Array]:
+    """Check that each known input has a finite value at every time."""
+    if hold not in ("linear", "previous"):
+        raise ValueError(f'`hold` must be "linear" or "previous", not {hold!r}.')
+    if inputs is not None and not hasattr(inputs, "items"):
+        raise ValueError("`inputs` must be a dict such as `{'dose': array}`.")
+    shapes = [(rows,)] if paths is None else [(rows,), (paths, rows)]
+    read = {}
+    for name, given in ({} if inputs is None else inputs).items():
+        read[name] = value = floats(given, f"inputs[{name!r}]")
+        if value.shape not in shapes:
+            raise ValueError(
+                f"Input {name!r} has shape {value.shape}. Give one value per time: "
+                f"{' or '.join(map(str, shapes))}."
+            )
+        if not is_traced(value) and (bad := ~np.isfinite(value)).any():
+            raise ValueError(
+                f"Input {name!r} is not finite at {_place(bad)}. Inputs are known: fill the gap."
+            )
+    return read
+
+
+def _read(
+    ts: Any, given: Any, name: str, inputs: Any, hold: str
+) -> tuple[Time, Array, dict[str, Array], bool]:
+    times = read_times(ts)
+    rows = times.value.shape[-1]
+    wanted = rows - (name == "dY")
+    values = floats(given, name)
+    shape = values.shape
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim not in (2, 3) or values.shape[-2] != wanted or not values.size:
+        raise ValueError(
+            f"`{name}` has shape {shape}, but {rows} times need {wanted} rows: ({wanted},), "
+            f"({wanted}, p), or (B, {wanted}, p) for a batch."
+            + (" For Y itself use `Increments.from_path`." if name == "dY" else "")
+        )
+    paths = values.shape[0] if values.ndim == 3 else None
+    if times.value.shape[:-1] not in ((), (paths,)):
+        raise ValueError(
+            f"`ts` has shape {times.value.shape}, one row per path, but `{name}` has shape "
+            f"{shape}. Give shared times ({rows},), or values with as many paths."
+        )
+    aligned = paths is None
+    if not is_traced(values) and values.is_fully_addressable:
+        aligned = _check_values(np.asarray(values), times.value, name)
+    return times, values, read_inputs(inputs, hold, rows, paths), aligned
+
+
+def _check_values(values: np.ndarray, ts: Any, name: str) -> bool:
+    """Returns whether every path misses the same values."""
+    seen = np.isfinite(values)
+    complete = bool(seen.all())
+    if not complete and (bad := np.isinf(values).any(-1)).any():
+        raise ValueError(f"`{name}` is infinite at {_place(bad)}. Write NaN for a missing value.")
+    if name == "dY" and not is_traced(ts):
+        instant = np.diff(ts) == 0
+        if instant.any() and (bad := instant & (seen & (values != 0)).any(-1)).any():
+            raise ValueError(
+                f"`dY` has an increment over no time at {_place(bad)}. Drop the repeated time, "
+                "or use `Samples` for separate measurements."
+            )
+    return complete or values.ndim == 2 or bool((seen == seen[0]).all())
+
+
+def _place(bad: np.ndarray) -> str:
+    *path, row = np.argwhere(bad)[0]
+    return f"row {row}" + (f" of path {path[0]}" if path else "") + " (counting from 0)"

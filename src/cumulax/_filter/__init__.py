@@ -1,0 +1,1 @@
+"""One driver for every method, and the posterior that it returns."""

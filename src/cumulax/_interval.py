@@ -1,0 +1,52 @@
+"""One path's data between two neighbouring times: what a method sees of it."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._model import Coefficients, Model
+
+
+class Interval(eqx.Module):
+    """The time up to one row of the data.
+
+    Attributes:
+        start, end: the user's times. Step from 0 to `length` instead, which is not rounded.
+        value: the increment over the interval, or the sample at its end; 0 where not `seen`.
+        before, after: the known inputs at its two ends.
+    """
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    length: Float[Array, ""]
+    value: Float[Array, " p"]
+    seen: Bool[Array, " p"]
+    before: dict[str, Array]
+    after: dict[str, Array]
+    hold: str = eqx.field(static=True)
+
+    @property
+    def divisor(self) -> Float[Array, ""]:
+        """The length, or 1 where that is 0."""
+        return jnp.where(self.length > 0, self.length, 1.0)
+
+    def during(self, model: Model, elapsed: Array) -> Coefficients:
+        """The model `elapsed` after the start."""
+        inputs = self.before
+        if self.hold == "linear":
+            share = elapsed / self.divisor
+            inputs = {name: u + share * (self.after[name] - u) for name, u in inputs.items()}
+        return model.at(self.start + elapsed, inputs)
+
+    def at_end(self, model: Model) -> Coefficients:
+        """The model at the row's own time, with the row's own inputs."""
+        return model.at(self.end, self.after)
+
+    def hide_missing(self, cov: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """The block of the sensors seen, with the identity in the others' place."""
+        return jnp.where(self.seen[:, None] & self.seen[None, :], cov, jnp.eye(self.seen.size))
+
+    def noise_cov(self, coefficients: Coefficients) -> Float[Array, "p p"]:
+        """R = σσᵀ of the sensors seen."""
+        factor = coefficients.noise(self.seen.size)
+        return self.hide_missing((factor[:, None] * factor[None]).sum(-1))

@@ -1,0 +1,36 @@
+"""The interface of `post.distribution(index)`."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+
+class AbstractDistribution(eqx.Module):
+    """The state's distribution at one time, in the user's coordinates. Points are (..., d).
+
+    The driver stacks these over paths and times, and indexes every array leaf to get one back.
+    """
+
+    @abc.abstractmethod
+    def density(self, x: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def characteristic_function(self, u: Any) -> Array:
+        """E exp(i u·X)."""
+
+    @abc.abstractmethod
+    def expect(self, f: Callable) -> Any:
+        """E f(X), for `f` of one point of shape (d,)."""
+
+    @abc.abstractmethod
+    def marginal(self, i: Any) -> "AbstractDistribution":
+        """The distribution of state `i` alone."""
+
+    @abc.abstractmethod
+    def cdf(self, x: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def quantile(self, q: Any) -> Array: ...

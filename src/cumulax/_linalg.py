@@ -1,0 +1,39 @@
+"""Linear algebra that stays fast on a batch of tiny matrices."""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Float
+
+# Up to this size, elementwise code fuses and vectorises over paths, where a library call
+# would be made once for each path.
+SMALL = 4
+
+
+def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    if a.shape[1] > SMALL:
+        return jnp.matmul(a, b, precision="highest")
+    first, *rest = (jnp.outer(a[:, j], b[j]) for j in range(a.shape[1]))
+    return sum(rest, first).reshape(a.shape[:1] + b.shape[1:])
+
+
+def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """W = L⁻¹ for the Cholesky factor L, and log det(cov). Not finite unless cov is definite."""
+    size = cov.shape[0]
+    if size > SMALL:
+        factor = jnp.linalg.cholesky(cov)
+        inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
+        return inverse, 2 * jnp.log(jnp.diagonal(factor)).sum()
+    # Gram-Schmidt on the unit vectors, in the inner product that `cov` defines.
+    rows: list[Array] = []
+    images: list[Array] = []
+    log_det = jnp.zeros(())
+    for index, row in enumerate(jnp.eye(size)):
+        image = cov[index]
+        for earlier, earlier_image in zip(rows, images, strict=True):
+            overlap = earlier_image[index]
+            row, image = row - overlap * earlier, image - overlap * earlier_image
+        scale = jax.lax.rsqrt(image[index])
+        rows.append(row * scale)
+        images.append(image * scale)
+        log_det += jnp.log(image[index])
+    return jnp.stack(rows), log_det

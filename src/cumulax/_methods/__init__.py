@@ -1,0 +1,1 @@
+"""The three expansions, and the grid and particle filters that check them."""

@@ -1,0 +1,1 @@
+"""Stepping a Diffrax solver over one interval of the data."""

@@ -1,0 +1,1 @@
+"""What is built on the filter: fitting, smoothing, forecasts and simulation."""

@@ -1,0 +1,1 @@
+"""Templates, vertices by autodiff, and their contraction by einsum."""
