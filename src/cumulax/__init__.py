@@ -5,17 +5,29 @@ from importlib.metadata import version as _version
 from ._coordinates import Bijection, Log
 from ._data import Increments, Samples, stack
 from ._errors import AccuracyWarning, FilterError
+from ._filter.api import filter, log_likelihood
+from ._filter.posterior import Posterior
+from ._filter.state import load_state, save_state
+from ._methods.expansions import Balanced, SmallNoise, Tracking
 from ._model import Model
 
 __version__ = _version("cumulax")
 
 __all__ = [
     "AccuracyWarning",
+    "Balanced",
     "Bijection",
     "FilterError",
     "Increments",
     "Log",
     "Model",
+    "Posterior",
     "Samples",
+    "SmallNoise",
+    "Tracking",
+    "filter",
+    "load_state",
+    "log_likelihood",
+    "save_state",
     "stack",
 ]

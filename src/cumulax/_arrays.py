@@ -1,5 +1,6 @@
 """Turning what users pass into arrays."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,16 @@ from jaxtyping import Array
 def is_traced(tree: Any) -> bool:
     """Whether a JAX transformation hides the value of any leaf."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def held(tree: Any) -> Any:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
+
+
+def all_finite(tree: Any) -> Array:
+    checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, checks, jnp.bool_(True))
 
 
 def host_floats(value: Any, name: str) -> Any:

@@ -21,6 +21,10 @@ class AbstractCoordinates(eqx.Module):
     @abc.abstractmethod
     def inverse(self, u: Float[Array, " d"]) -> Float[Array, " d"]: ...
 
+    def label(self, states: int) -> str:
+        """What a stored state records of them."""
+        return type(self).__name__
+
 
 class Log(AbstractCoordinates):
     """Work on the logarithm of the states at the indices `components` (default: all)."""
@@ -32,6 +36,9 @@ class Log(AbstractCoordinates):
             indices = np.atleast_1d(components).tolist()
             components = tuple(whole_number(index, "components", least=0) for index in indices)
         self.components = components
+
+    def label(self, states: int) -> str:
+        return f"Log({np.flatnonzero(self.mask(states)).tolist()})"
 
     def mask(self, states: int) -> np.ndarray:
         """Which states are in logs."""

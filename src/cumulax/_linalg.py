@@ -1,5 +1,7 @@
 """Linear algebra that stays fast on a batch of tiny matrices."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
@@ -37,3 +39,34 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
         images.append(image * scale)
         log_det += jnp.log(image[index])
     return jnp.stack(rows), log_det
+
+
+def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """Like `whitener` of cov + diag(floor), for a cov that may be singular or slightly indefinite.
+
+    A state with neither variance nor floor gets a row of zeros.
+    """
+    size = cov.shape[0]
+    places = jnp.arange(size)
+
+    def eliminate(state: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Array]:
+        rest, rows = state
+        pivot = jnp.abs(rest[index, index]) + floor[index]
+        scale = jnp.where(pivot > 0, jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1.0)), 0.0)
+        column = jnp.where(places > index, rest[index], 0.0) * scale
+        row = rows[index] * scale
+        return (rest - jnp.outer(column, column), rows - jnp.outer(column, row)), row
+
+    state = cov, jnp.eye(size)
+    if size > SMALL:
+        return jax.lax.scan(eliminate, state, places)[1]
+    found = []
+    for index in range(size):
+        state, row = eliminate(state, index)
+        found.append(row)
+    return jnp.stack(found)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """`jnp.diagonal` without its gather, which does not fuse."""
+    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))

@@ -25,6 +25,7 @@ class System:
     degrees: Degrees
     cumulants: int
     log_likelihood: bool
+    sources: int = 0
 
     @functools.cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -45,6 +46,9 @@ class System:
     def per_path(self) -> frozenset[Template] | None:
         """The templates that depend on the data; None where the reference itself does."""
         return None if self.moving else driven(self.terms) | {MU, LIKELIHOOD}
+
+    def plan(self, observed: bool) -> Plan:
+        return self.increments if observed else self.dynamics
 
     @functools.cached_property
     def dynamics(self) -> Plan:

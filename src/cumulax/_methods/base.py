@@ -32,6 +32,7 @@ class Request:
         law: whether a summary holds the whole distribution.
         increments: whether the data are increments rather than samples.
         solver, substeps, rtol: as for `cx.filter`.
+        sources: the highest power of the state whose smoothed mean is wanted.
     """
 
     cumulants: int
@@ -41,6 +42,7 @@ class Request:
     solver: Any = None
     substeps: int | None = None
     rtol: float | None = None
+    sources: int = 0
 
 
 class Summary(NamedTuple):
@@ -107,6 +109,10 @@ class AbstractMethod(eqx.Module):
     def shared(self, request: Request, belief: Any) -> Any:
         """For each leaf, whether it is the same on paths that differ only in their values."""
         return jax.tree.map(lambda _: False, belief)
+
+    def essential(self, belief: Any) -> Any:
+        """The part of the belief that is finite unless the path has failed."""
+        return belief
 
     def check(self, model: Model, request: Request) -> None:
         """Raise a `ValueError` if this method cannot serve. Values may be traced."""

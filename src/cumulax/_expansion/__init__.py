@@ -1,0 +1,1 @@
+"""What one engine does for all three expansions: evolve, update, guard and report."""

@@ -1,0 +1,78 @@
+"""The vector field of the templates: the plan's terms, at the model's derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._closure.terms import LIKELIHOOD, MU
+from .._closure.vertices import Degrees
+from .._interval import Interval
+from .._linalg import matmul, whitener
+from .._model import Coefficients, Model
+from .._tensors.derivatives import Derivatives, taylor
+from .._tensors.einsum import on_legs
+from .._tensors.evaluate import rates
+from .._tensors.templates import Templates
+from . import guard
+
+
+class Point(NamedTuple):
+    """What the solver steps. `guarded` grows while the guard acts."""
+
+    templates: Templates
+    guarded: Array
+
+
+def sensors(coefficients: Coefficients, seen: Array, x: Array, degree: int) -> tuple[Array, ...]:
+    """h and its derivatives, with zeros for the sensors that are missing."""
+    return taylor(lambda u: jnp.where(seen, coefficients.observation(u), 0.0), x, degree)
+
+
+def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Derivatives:
+    tensors = tuple(on_legs(whiten, tensor, [0]) for tensor in observation)
+    return Derivatives(observation=tensors, innovation=matmul(whiten, value - observation[0]))
+
+
+def derivatives_during(
+    model: Model, interval: Interval, share: Array, x: Array, degrees: Degrees, observed: bool
+) -> tuple[Derivatives, Array]:
+    """The derivatives a `share` of the way through, and the log-likelihood's constant rate."""
+    now = interval.during(model, share * interval.length)
+    dynamics = taylor(now.drift, x, degrees.drift), taylor(now.diffusion, x, degrees.diffusion)
+    if not observed:
+        return Derivatives(*dynamics), jnp.zeros(())
+    whiten, log_det = whitener(interval.noise_cov(now))
+    observation = sensors(now, interval.seen, x, degrees.observation)
+    seen = whitened(whiten, observation, interval.value * (1 / interval.divisor))
+    assert seen.innovation is not None
+    scale = log_det + interval.seen.sum() * jnp.log(2 * math.pi * interval.divisor)
+    constant = -0.5 * ((seen.innovation**2).sum() + scale / interval.divisor)
+    return Derivatives(*dynamics, seen.observation, seen.innovation), constant
+
+
+def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
+    """The rate of change of a `Point` per whole interval."""
+
+    def field(share: Array, point: Point) -> Point:
+        templates = point.templates
+        system, tensors = templates.system, templates.tensors
+        derivatives, constant = derivatives_during(
+            model, interval, share, templates.reference, system.degrees, observed
+        )
+        motion, acting = derivatives.drift[0], jnp.zeros(())
+        if system.moving:
+            found, acting = guard.guarded_rates(templates, derivatives, observed)
+            motion = motion + found.get(MU, 0.0)
+        else:
+            found = rates(system.plan(observed), derivatives, tensors)
+        found[LIKELIHOOD] = found.get(LIKELIHOOD, 0.0) + constant
+        changes = {
+            template: interval.length * found[template] if template in found else jnp.zeros_like(x)
+            for template, x in tensors.items()
+        }
+        return Point(templates.replace(interval.length * motion, changes), acting)
+
+    return field

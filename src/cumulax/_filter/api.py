@@ -1,0 +1,153 @@
+"""`cx.filter` and `cx.log_likelihood`: checking the arguments, and assembling the result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import is_traced, whole_number
+from .._data import AbstractData
+from .._methods.base import AbstractMethod, Request
+from .._methods.expansions import AbstractExpansion, Tracking
+from .._model import Model
+from .driver import Job
+from .launch import launch
+from .posterior import Posterior
+from .result import Result
+from .state import State
+from .warnings import warn_if_doubtful, warn_if_times_blur
+
+DEFAULT = Tracking(order=3)
+
+
+def filter(
+    model: Any,
+    data: Any,
+    method: Any = DEFAULT,
+    *,
+    cumulants: Any = 2,
+    log_likelihood: bool = True,
+    save: Any = "all",
+    solver: Any = None,
+    substeps: Any = None,
+    rtol: Any = None,
+    start: Any = None,
+    throw: bool = True,
+    progress: bool = False,
+    devices: Any = None,
+) -> Posterior:
+    """The distribution of the state at each time, given the data up to that time.
+
+    Args:
+        cumulants: the highest rank kept, or "all", which `distribution` needs. 1 is the mean alone.
+        log_likelihood: whether to compute it.
+        save: "all", "final", or a stride s that keeps the rows `ts[::s]`.
+        solver: any Diffrax solver, in place of the default.
+        substeps: a fixed number of steps per interval.
+        rtol: the error allowed per interval, in posterior standard deviations.
+        start: `post.state` of an earlier call with the same settings, to go on from.
+        throw: whether a failed path raises. If not, see `post.result`; nothing calls the host.
+        progress: whether a large batch shows a progress bar.
+        devices: JAX devices, such as `jax.devices()`, to share the paths among.
+    """
+    check_arguments(model, data, method)
+    highest = method.highest_rank()
+    ranks = highest if cumulants == "all" else min(whole_number(cumulants, "cumulants"), highest)
+    if save not in ("all", "final") and isinstance(save, str):
+        raise ValueError(f'`save` must be "all", "final" or a stride, not {save!r}.')
+    save = (
+        {"all": 1, "final": "final"}[save] if isinstance(save, str) else whole_number(save, "save")
+    )
+    if not isinstance(start, State | None):
+        raise ValueError("`start` must be `post.state`, or what `cx.load_state` returns.")
+    law = cumulants == "all" or (save == "final" and not isinstance(method, AbstractExpansion))
+    request = Request(
+        ranks,
+        bool(log_likelihood),
+        law,
+        data.kind == "increments",
+        *stepping(solver, substeps, rtol),
+    )
+    job = Job(model, method, request, save, "residual" if ranks > 1 else None)
+    rows, total, state = launch(job, data, start, devices_for(data, devices), progress)
+    result = outcome(state, throw)
+    if throw:
+        warn_if_doubtful(rows.summary, result.ok, getattr(method, "moving", True))
+    ts = data.ts[..., -1:] if save == "final" else data.ts[..., ::save]
+    guarded = state.arrays["guarded"]
+    return Posterior(ts, result, guarded, rows.summary, rows.extra, total, state, method, request)
+
+
+def log_likelihood(
+    model: Any,
+    data: Any,
+    method: Any = DEFAULT,
+    *,
+    solver: Any = None,
+    substeps: Any = None,
+    rtol: Any = None,
+    throw: bool = True,
+    devices: Any = None,
+) -> Array:
+    """The log-density of the data, summed over paths, to differentiate by anything in the model.
+
+    The options are those of `cx.filter`. With `throw=False`, a failed path makes it NaN.
+    """
+    check_arguments(model, data, method)
+    request = Request(0, True, False, data.kind == "increments", *stepping(solver, substeps, rtol))
+    job = Job(model, method, request, "final", None)
+    _, total, state = launch(job, data, None, devices_for(data, devices))
+    outcome(state, throw)
+    return total.sum()
+
+
+def outcome(state: State, throw: bool) -> Result:
+    result = Result(state.arrays["failure"], state.arrays["failed_at"])
+    if throw:
+        result.throw()
+    return result
+
+
+def check_arguments(model: Any, data: Any, method: Any) -> None:
+    for name, value, kind, remedy in (
+        ("model", model, Model, "`cx.Model(...)`"),
+        ("data", data, AbstractData, "`cx.Samples(ts, ys)` or `cx.Increments(ts, dY)`"),
+        ("method", method, AbstractMethod, "a method such as `cx.Tracking(order=3)`"),
+    ):
+        if not isinstance(value, kind):
+            raise ValueError(f"`{name}` must be {remedy}, not a {type(value).__name__}.")
+    warn_if_times_blur(data.times)
+    if not callable(model.noise) and not is_traced(model.noise):
+        factor = np.asarray(model.noise)
+        norms = np.linalg.norm(factor, axis=1) if factor.ndim == 2 else np.abs(factor)
+        singular = not norms.all()
+        if not singular and factor.ndim == 2:
+            singular = np.linalg.matrix_rank(factor / norms[:, None]) < len(factor)
+        if singular:
+            raise ValueError(
+                "`noise` is 0 for a sensor, or for a combination of sensors, so the data have no "
+                "density. Give each a small standard deviation of its own."
+            )
+
+
+def stepping(solver: Any, substeps: Any, rtol: Any) -> tuple[Any, int | None, float | None]:
+    if substeps is not None and rtol is not None:
+        raise ValueError("`substeps` fixes the steps and `rtol` adapts them. Give only one.")
+    if rtol is not None and not (isinstance(rtol, float | np.floating) and 0 < rtol < 1):
+        raise ValueError(f"`rtol` must be a number between 0 and 1, such as 1e-8, not {rtol!r}.")
+    substeps = None if substeps is None else whole_number(substeps, "substeps")
+    return solver, substeps, None if rtol is None else float(rtol)
+
+
+def devices_for(data: AbstractData, devices: Any) -> Sequence | None:
+    """The devices asked for, or else those that the values are already spread over."""
+    if devices is None:
+        if is_traced(data.values) or len(data.values.devices()) == 1:
+            return None
+        mesh = getattr(data.values.sharding, "mesh", None)
+        return list(data.values.devices() if mesh is None else mesh.devices.flat)
+    if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+        raise ValueError(f"`devices` must be a list such as `jax.devices()`, not {devices!r}.")
+    return devices or None

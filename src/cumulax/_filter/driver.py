@@ -1,0 +1,192 @@
+"""The one loop over rows that serves every method, written for one path."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Time, all_finite
+from .._interval import Interval
+from .._linalg import matmul, whitener
+from .._methods.base import AbstractMethod, Failure, Request, Summary
+from .._model import Model
+from .record import Record
+
+
+class Job(eqx.Module):
+    """What is to be done with each path.
+
+    Attributes:
+        save: "final", or the stride of the rows that are kept.
+        extra: what each row holds beside its summary: "residual", "observation" or None.
+        checkpoint: whether reverse mode stores only some rows' beliefs, and computes the rest again.
+    """
+
+    model: Model
+    method: AbstractMethod
+    request: Request = eqx.field(static=True)
+    save: int | str = eqx.field(static=True)
+    extra: str | None = eqx.field(static=True)
+    checkpoint: bool = eqx.field(static=True, default=False)
+
+
+class Cursor(NamedTuple):
+    """Where a path stands. After a failure, `failed_at` is the time of the row that failed."""
+
+    belief: Any
+    time: Time
+    inputs: dict[str, Array]
+    failure: Array
+    failed_at: Array
+    guarded: Array
+
+
+class Tally(NamedTuple):
+    """What changes from row to row. `good` counts the rows before a failure."""
+
+    belief: Any
+    failure: Array
+    good: Array
+    guarded: Array
+
+
+class Row(NamedTuple):
+    summary: Summary | None
+    extra: Any
+
+
+def begin(job: Job, record: Record) -> Cursor:
+    time, inputs = record.moment(0)
+    if job.model.start_time is not None:
+        time = jax.tree.map(lambda part: jnp.asarray(part, float), job.model.start_time)
+    interval = record.interval(0, (time, inputs))
+    belief = job.method.begin(job.model, job.request, interval, record.path)
+    return Cursor(belief, time, inputs, jnp.int32(0), jnp.full((), jnp.nan, float), jnp.int32(0))
+
+
+def run(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
+    """The saved rows, and where the path stands after the last row."""
+    origin = cursor.time, cursor.inputs
+
+    def one(tally: Tally, row: Array) -> tuple[Tally, Any]:
+        return take_row(job, record.interval(row, origin), tally)
+
+    def report(tally: Tally, extra: Any) -> tuple[Tally, Row]:
+        if not job.request.cumulants:
+            return tally, Row(None, None)
+        summary = job.method.summary(job.model, job.request, tally.belief)
+        tally = _note(tally, jnp.where(all_finite(summary.cumulants), 0, Failure.NOT_FINITE))
+        return tally, jax.tree.map(lambda x: blank(tally.failure, x), Row(summary, extra))
+
+    def counted(tally: Tally) -> Tally:
+        return tally._replace(good=tally.good + (tally.failure == 0))
+
+    def saved(tally: Tally, row: Array) -> tuple[Tally, Row]:
+        tally, found = report(*one(tally, row))
+        return counted(tally), found
+
+    def passed(tally: Tally, row: Array) -> tuple[Tally, Any]:
+        tally, extra = one(tally, row)
+        return counted(check(job, tally)), extra
+
+    tally = Tally(cursor.belief, cursor.failure, jnp.int32(0), cursor.guarded)
+    if job.save == 1:
+        tally, rows = jax.lax.scan(saved, tally, jnp.arange(record.rows))
+    else:
+        tally, rows = _in_blocks(job, passed, report, tally, record)
+    return rows, finish(job, record, cursor, tally)
+
+
+def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
+    model, method, request = job.model, job.method, job.request
+    tally = _note(tally, jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
+    operations = [method.evolve] if request.increments else [method.evolve, method.update]
+    for operation in operations:
+        predicted = tally.belief
+        belief, failure, guarded = operation(model, request, interval, predicted)
+        guarded = tally.guarded + jnp.asarray(guarded, jnp.int32)
+        tally = _note(tally._replace(belief=belief, guarded=guarded), failure)
+    if job.extra == "observation":
+        return tally, _observation(job, interval, tally.belief)
+    return tally, _residual(job, interval, predicted) if job.extra else None
+
+
+def check(job: Job, tally: Tally) -> Tally:
+    finite = all_finite(job.method.essential(tally.belief))
+    return _note(tally, jnp.where(finite, 0, Failure.NOT_FINITE))
+
+
+def finish(job: Job, record: Record, cursor: Cursor, tally: Tally) -> Cursor:
+    tally = check(job, tally)
+    time, inputs = record.moment(record.rows - 1)
+    failed_at = record.moment(jnp.minimum(tally.good, record.rows - 1))[0].value
+    failed_at = jnp.where(cursor.failure == tally.failure, cursor.failed_at, failed_at)
+    return Cursor(tally.belief, time, inputs, tally.failure, failed_at, tally.guarded)
+
+
+def blank(failure: Array, value: Array) -> Array:
+    """NaN in place of what a failed path would report."""
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return jnp.where(failure == 0, value, jnp.nan) if inexact else value
+
+
+def _note(tally: Tally, failure: Any) -> Tally:
+    first = jnp.where(tally.failure == 0, failure, tally.failure)
+    return tally._replace(failure=first.astype(jnp.int32))
+
+
+def _in_blocks(
+    job: Job, passed: Callable, report: Callable, tally: Tally, record: Record
+) -> tuple[Tally, Row]:
+    """Go through blocks of rows, which end at the saved rows or at the checkpoints."""
+    final, rows = job.save == "final", record.rows
+    size = (math.isqrt(rows) if job.checkpoint else rows) if final else min(int(job.save), rows)
+    kept = 1 if final else -(-rows // size)
+    ends = range(rows - 1, -1, -size)[::-1] if final else range(0, rows + size - 1, size)
+    extra = jnp.zeros(record.values.shape[-1]) if job.extra else None
+
+    def row(state: tuple, index: Array) -> tuple[tuple, None]:
+        if len(ends) * size == rows:
+            return passed(state[0], index), None
+        inside = (index >= 0) & (index < rows)
+        index = jnp.clip(index, 0, rows - 1)
+        return jax.lax.cond(inside, lambda: passed(state[0], index), lambda: state), None
+
+    def block(state: tuple, end: Array) -> tuple[tuple, Row | None]:
+        state, _ = jax.lax.scan(row, state, end + jnp.arange(1 - size, 1))
+        if final:
+            return state, None
+        tally, found = report(*state)
+        return (tally, state[1]), found
+
+    body = jax.checkpoint(block, prevent_cse=False) if job.checkpoint else block
+    (tally, extra), found = jax.lax.scan(body, (tally, extra), jnp.asarray(ends))
+    if not final:
+        return tally, jax.tree.map(lambda column: column[:kept], found)
+    tally, last = report(tally, extra)
+    return tally, jax.tree.map(lambda value: value[None], last)
+
+
+def _observation(job: Job, interval: Interval, belief: Any) -> tuple[Array, Array]:
+    """Mean and covariance of a sample at the row's time, or of the rate of an increment."""
+    now = interval.at_end(job.model)
+    mean, cov = job.method.observed(now, belief)
+    factor = now.noise(mean.size)
+    return mean, cov if job.request.increments else cov + matmul(factor, factor.T)
+
+
+def _residual(job: Job, interval: Interval, belief: Any) -> Array:
+    """The prediction error, whitened one sensor after another."""
+    if job.request.increments:
+        now, span = interval.during(job.model, interval.length / 2), interval.divisor
+    else:
+        now, span = interval.at_end(job.model), jnp.ones(())
+    mean, cov = job.method.observed(now, belief)
+    factor = now.noise(mean.size)
+    whiten, _ = whitener(interval.hide_missing(span**2 * cov + span * matmul(factor, factor.T)))
+    error = jnp.where(interval.seen, interval.value - span * mean, 0.0)
+    return jnp.where(interval.seen, matmul(whiten, error), jnp.nan)

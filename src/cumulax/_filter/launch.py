@@ -1,0 +1,164 @@
+"""Running a job on data: its first state, what its paths share, and where it runs."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._arrays import is_traced
+from .._data import AbstractData
+from . import batch
+from .driver import Job, begin, blank, run
+from .memory import Sizes, count_bytes
+from .record import Record
+from .state import State, by_name
+
+# Below this many rows in all, a batch is one call: threads would cost more than they save.
+_THREADED_ROWS = 20_000
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    shared: frozenset[str]
+    sizes: Sizes
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnePath:
+    """`task` between the driver's forms and the batch's. It is hashable, so it compiles once."""
+
+    task: Callable
+    shared: frozenset[str]
+
+    def __call__(self, own: Any, shared: Any) -> batch.Pair:
+        job, record, arrays = eqx.combine(own, shared)
+        like = eqx.filter_eval_shape(begin, job, record)
+        rows, cursor = self.task(job, record, State(arrays, frozenset(), ()).unpack(like))
+        log_likelihood = None
+        if job.request.log_likelihood:
+            log_likelihood = blank(cursor.failure, job.method.log_likelihood(cursor.belief))
+        arrays, common = _split(by_name(cursor), self.shared)
+        return (rows, log_likelihood, arrays), common
+
+
+def launch(
+    job: Job,
+    data: AbstractData,
+    start: State | None = None,
+    devices: Sequence | None = None,
+    progress: bool = False,
+    task: Callable = run,
+) -> tuple[Any, Any, State]:
+    """The saved rows, the log-likelihoods and the last state. `task` is as `driver.run`."""
+    settings, paths = _settings(job, data), data.paths or 1
+    record, layout = _prepare(job, data, 1 if devices is None else len(devices))
+    if start is None:
+        start = State(_first_arrays(job, record, layout.shared), layout.shared, settings)
+    start.require(settings)
+    if job.save == "final" and layout.sizes.needs_checkpoints(paths, data.rows):
+        job = dataclasses.replace(job, checkpoint=True)
+    shared = layout.shared & start.shared
+    function = _OnePath(task, shared)
+    own = False, record.own(), {name: name not in start.shared for name in start.arrays}
+    pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()
+    if data.paths is None:
+        found = _alone(function, *pair)
+    elif devices is not None:
+        found = batch.on_devices(function, pair, chunk, tuple(devices))
+    elif is_traced((pair, record.path)) or (paths <= chunk and paths * data.rows < _THREADED_ROWS):
+        found = batch.on_device(function, pair, chunk)
+    else:
+        found = batch.in_threads(function, pair, chunk, progress)
+    (rows, log_likelihood, arrays), common = found
+    return rows, log_likelihood, State(dict(sorted((arrays | common).items())), shared, settings)
+
+
+@eqx.filter_jit
+def _alone(function: Callable, own: Any, shared: Any) -> batch.Pair:
+    return function(own, shared)
+
+
+def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
+    settings = {
+        "method": job.method.label(),
+        "data": data.kind,
+        "paths": data.paths,
+        "states": job.model.states,
+        "inputs": sorted(data.inputs),
+        "coordinates": job.model.coordinates and job.model.coordinates.label(job.model.states),
+        "cumulants": job.request.cumulants,
+        "log_likelihood": job.request.log_likelihood,
+    }
+    return tuple((name, str(value)) for name, value in settings.items())
+
+
+def _prepare(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout]:
+    # The values are passed on as they are, since `jit` would copy them.
+    record, layout = _survey(job, data, devices)
+    return dataclasses.replace(record, times=data.times, values=data.values), layout
+
+
+@eqx.filter_jit
+def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout]:
+    """Check shapes and sizes. It all happens while tracing, so a second call costs nothing."""
+    record = Record.of(data)
+    one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
+    _check_shapes(job, one)
+    job.method.check(job.model, job.request)
+    cursor = eqx.filter_eval_shape(begin, job, one)
+    own = record.own()
+    alike = record.pattern is not None and not any(jax.tree.leaves((own.times, own.inputs)))
+    belief = job.method.shared(job.request, cursor.belief)
+    flags = jax.tree.map(lambda _: False, cursor)._replace(
+        belief=jax.tree.map(lambda flag: flag and alike, belief),
+        time=jax.tree.map(lambda flag: not flag, own.times),
+        inputs=jax.tree.map(lambda flag: not flag, own.inputs),
+    )
+    shared = frozenset(name for name, flag in by_name(flags).items() if flag and data.paths)
+    sizes = Sizes(*map(count_bytes, _split(by_name(cursor), shared)), row=0)
+    sizes.refuse_unless_fits(data.paths or 1, 0, devices)
+    if job.request.cumulants:
+        row = eqx.filter_eval_shape(job.method.summary, job.model, job.request, cursor.belief)
+        sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
+        rows = 1 if job.save == "final" else -(-data.rows // int(job.save))
+        sizes.refuse_unless_fits(data.paths or 1, rows, devices)
+    return dataclasses.replace(record, times=None, values=None), _Layout(shared, sizes)
+
+
+def _check_shapes(job: Job, record: Record) -> None:
+    time, inputs = record.moment(0)
+    now, x = job.model.at(time.value, inputs), job.model.prior()[0]
+    now.drift(x), now.diffusion(x)
+    sensors, columns = now.observation(x).size, record.values.shape[-1]
+    if sensors != columns:
+        raise ValueError(
+            f"`observation` returns {sensors} values, but the data have {columns} per time. Give "
+            f"values of shape (T, {sensors}), or (B, T, {sensors}) for a batch."
+        )
+    now.noise(sensors)
+
+
+@eqx.filter_jit
+def _first_arrays(job: Job, record: Record, shared: frozenset[str]) -> dict[str, Any]:
+    if record.path.ndim == 0:
+        return {name: _strong(leaf) for name, leaf in by_name(begin(job, record)).items()}
+    own, common = eqx.partition(record, record.own())
+
+    def one(own: Record) -> batch.Pair:
+        return _split(by_name(begin(job, eqx.combine(own, common))), shared)
+
+    arrays, common = jax.vmap(one, out_axes=(0, None))(own)
+    return jax.tree.map(_strong, arrays | common)
+
+
+def _strong(leaf: Any) -> Any:
+    """A weakly typed first state would compile apart from the states that follow it."""
+    return jnp.asarray(leaf, jnp.result_type(leaf))
+
+
+def _split(arrays: dict[str, Any], shared: frozenset[str]) -> batch.Pair:
+    own = {name: array for name, array in arrays.items() if name not in shared}
+    return own, {name: arrays[name] for name in shared}

@@ -1,0 +1,103 @@
+"""What `cx.filter` and `cx.smooth` return."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._arrays import is_traced, whole_number
+from .._laws.base import AbstractDistribution
+from .._methods.base import AbstractMethod, Request, Summary
+from .result import Result
+from .state import State
+
+
+class NotComputed(ValueError, AttributeError):
+    """The call's settings dropped this part of the result."""
+
+
+class Posterior(eqx.Module):
+    """One row per saved time, in the user's coordinates, with the path axis first in a batch.
+
+    Attributes:
+        ts: the saved times.
+        result: per path, success or what failed and when.
+        guarded: per path, how many intervals and updates the guard changed.
+    """
+
+    ts: Any
+    result: Result
+    guarded: Array
+    _summary: Summary
+    _residuals: Array | None
+    _log_likelihood: Array | None
+    _state: State | None
+    _method: AbstractMethod
+    _request: Request = eqx.field(static=True)
+
+    @property
+    def mean(self) -> Array:
+        return self.cumulant(1)
+
+    @property
+    def cov(self) -> Array:
+        return self.cumulant(2)
+
+    def cumulant(self, j: Any) -> Array:
+        """The cumulant tensor of rank `j`."""
+        found = self._summary.cumulants
+        if whole_number(j, "j") <= len(found):
+            return found[j - 1]
+        if j > (highest := self._method.highest_rank()):
+            raise NotComputed(
+                f"{self._method.label()} has cumulants up to rank {highest}, not {j}. Raise "
+                "`order`, and ask for the rank with `cumulants=`."
+            )
+        return self._kept(None, f"The cumulant of rank {j}", f"`cumulants={j}` or more")
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The log-density of all the values so far, one per path."""
+        return self._kept(self._log_likelihood, "`log_likelihood`", "`log_likelihood=True`")
+
+    @property
+    def terms(self) -> Array:
+        """Each order's share of the mean, (..., rows, order, d). They sum to `mean`."""
+        setting = "`SmallNoise` or `Balanced`, and `cumulants=2` or more"
+        return self._kept(self._summary.terms, "`terms`", setting)
+
+    @property
+    def error_estimate(self) -> Array:
+        """The distance of `mean` from the neighbouring order's: a guide to its error."""
+        setting = "an expansion, and `cumulants=2` or more"
+        return self._kept(self._summary.error_estimate, "`error_estimate`", setting)
+
+    @property
+    def residuals(self) -> Array:
+        """Standardised one-step prediction errors, NaN where nothing was observed."""
+        return self._kept(self._residuals, "`residuals`", "`cumulants=2` or more")
+
+    @property
+    def state(self) -> State:
+        """Pass it as `start=` to go on from the last time."""
+        return self._kept(self._state, "`state`", "any settings")
+
+    def distribution(self, index: Any) -> AbstractDistribution:
+        """The distribution at one saved row: `index` is the row, or (path, row) in a batch."""
+        law = self._kept(self._summary.law, "`distribution`", '`cumulants="all"`')
+        index, shape = index if isinstance(index, tuple) else (index,), self.mean.shape[:-1]
+        if len(index) != len(shape) or any(np.ndim(place) for place in index):
+            form = "(path, row)" if len(shape) == 2 else "a row"
+            raise ValueError(f"`distribution` takes {form} as its index here, not {index}.")
+        for place, size in zip(index, shape, strict=True):
+            if not is_traced(place) and not -size <= place < size:
+                raise IndexError(f"Index {index} lies outside the result's shape {shape}.")
+        return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, law)
+
+    def _kept(self, value: Any, name: str, setting: str) -> Any:
+        if value is None:
+            caller = "`cx.filter`, not `cx.smooth`," if self._state is None else "`cx.filter`"
+            raise NotComputed(f"{name} was not computed. Call {caller} with {setting}.")
+        return value

@@ -1,0 +1,78 @@
+"""The data as the driver reads it: one row at a time, for one path."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import Time
+from .._data import AbstractData
+from .._interval import Interval
+
+
+class Record(eqx.Module):
+    """Observations with their times and inputs. In a batch, `own` tells which leaves are per path.
+
+    Attributes:
+        pattern: values whose NaNs mark what is missing, where all paths miss the same; else None.
+        path: the index in the batch.
+    """
+
+    times: Time
+    values: Array
+    pattern: Array | None
+    inputs: dict[str, Array]
+    path: Array
+    hold: str = eqx.field(static=True)
+    increments: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, data: AbstractData) -> "Record":
+        shared = data.paths is not None and data.aligned
+        return cls(
+            data.times,
+            data.values,
+            data.values[0] if shared else None,
+            data.inputs,
+            jnp.zeros((), int) if data.paths is None else jnp.arange(data.paths),
+            data.hold,
+            data.kind == "increments",
+        )
+
+    def own(self) -> Any:
+        def beyond(ndim: int, tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf.ndim > ndim, tree)
+
+        flags = beyond(1, self.times), beyond(2, self.values), beyond(2, self.pattern)
+        flags += beyond(1, self.inputs), beyond(0, self.path)
+        return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(flags))
+
+    @property
+    def rows(self) -> int:
+        return self.times.value.shape[-1]
+
+    def moment(self, row: Any) -> tuple[Time, dict[str, Array]]:
+        """The time and the inputs at a row."""
+        return jax.tree.map(lambda column: _entry(column, row), (self.times, self.inputs))
+
+    def interval(self, row: Any, origin: tuple[Time, dict[str, Array]]) -> Interval:
+        """What leads up to a row. The first row's interval starts at `origin`."""
+        earlier = jnp.maximum(row - 1, 0)
+        start, before = jax.tree.map(
+            lambda first, later: jnp.where(row == 0, first, later), origin, self.moment(earlier)
+        )
+        end, after = self.moment(row)
+        place = earlier if self.increments else row
+        value = _entry(self.values, place)
+        seen = ~jnp.isnan(value if self.pattern is None else _entry(self.pattern, place))
+        length = end.since(start)
+        if self.increments:
+            seen &= (row > 0) & (length > 0)
+        value = jnp.where(seen, value, 0.0)
+        return Interval(start.value, end.value, length, value, seen, before, after, self.hold)
+
+
+def _entry(column: Any, row: Any) -> Array:
+    return jax.lax.dynamic_index_in_dim(column, row, keepdims=False, allow_negative_indices=False)

@@ -1,0 +1,236 @@
+"""A while loop that JAX can differentiate in both modes, any number of times.
+
+`lax.while_loop` has no reverse mode, and a bounded loop of scans pays for its bound on every
+interval, though most take one step. This loop pays for the steps that it takes. Its derivative is
+a second primitive, whose transpose walks back along a short stack of checkpoints.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax.interpreters import ad, batching, mlir
+
+CHECKPOINTS = 12
+
+# Operands are the body's constants, then the carry: (going, keep, *state).
+_loop = jax.extend.core.Primitive("cumulax_loop")
+# Operands are the count of passes, the loop's operands, then the tangents of those at `moved`.
+_tangent = jax.extend.core.Primitive("cumulax_loop_tangent")
+
+
+def loop(body: Callable, going: Any, state: Any) -> Any:
+    """While `going`, do `going, keep, state = body(keep, state)`. Returns the last state.
+
+    The body gets `keep=True`, and returns whether it kept the work of that pass. Reverse mode
+    tells it in advance, so that it can avoid a rejected pass whose derivative is not finite.
+    """
+    leaves, tree = jax.tree.flatten((going, True, state))
+    carry = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+
+    def flat(*leaves: Any) -> list[Any]:
+        _, keep, state = jax.tree.unflatten(tree, leaves)
+        found = tree.flatten_up_to(body(keep, state))
+        return [jnp.asarray(new, old.dtype) for new, old in zip(found, leaves, strict=True)]
+
+    traced = jax.make_jaxpr(flat)(*carry)
+    jaxpr, known = traced.jaxpr, len(traced.consts)
+    closed = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, args[:known], *args[known:]))
+    _, *found = _loop.bind(*traced.consts, *carry, body=closed, carries=len(carry))
+    return jax.tree.unflatten(tree, found)[2]
+
+
+def _pass(body: Callable, consts: Sequence, carry: Sequence) -> list[Any]:
+    return list(body(*consts, carry[0], jnp.ones_like(carry[1]), *carry[2:]))
+
+
+def _run(*args: Any, body: Callable, carries: int) -> list[Any]:
+    return jax.lax.while_loop(
+        lambda state: state[1].any(),
+        lambda state: [state[0] + 1, *_pass(body, args[:-carries], state[1:])],
+        [jnp.int32(0), *args[-carries:]],
+    )
+
+
+def _of(function: Callable, args: Sequence, chosen: Sequence[int]) -> Callable:
+    """`function` of the arguments at the indices `chosen`, with the others held."""
+
+    def restricted(*values: Any) -> Any:
+        given = dict(zip(chosen, values, strict=True))
+        return function(*(given.get(index, arg) for index, arg in enumerate(args)))
+
+    return restricted
+
+
+def _floats(values: Sequence, first: int = 0) -> list[int]:
+    inexact = (jnp.issubdtype(value.dtype, jnp.inexact) for value in values)
+    return [index for index, is_float in enumerate(inexact, first) if is_float]
+
+
+def _float_part(body: Callable) -> Callable:
+    def part(*args: Any) -> list[Any]:
+        found = body(*args)
+        return [found[index] for index in _floats(found)]
+
+    return part
+
+
+def _jvp(args: Sequence, tangents: Sequence, *, body: Callable, carries: int) -> tuple[list, list]:
+    found = _loop.bind(*args, body=body, carries=carries)
+    known = len(args) - carries
+    moved = [index for index in range(known) if type(tangents[index]) is not ad.Zero]
+    moved += _floats(args[known:], known)
+    given = [ad.instantiate_zeros(tangents[index]) for index in moved]
+    carried = _tangent.bind(found[0], *args, *given, body=body, carries=carries, moved=tuple(moved))
+    by_index = dict(zip(_floats(found), carried, strict=True))
+    return found, [
+        by_index[index] if index in by_index else ad.Zero(jax.typeof(value).to_tangent_aval())
+        for index, value in enumerate(found)
+    ]
+
+
+def _forward(_: Any, *operands: Any, body: Callable, carries: int, moved: tuple[int, ...]) -> list:
+    """The tangent, as a loop over values and tangents together."""
+    args, tangents = operands[: -len(moved)], operands[-len(moved) :]
+    known = len(args) - carries
+    held = sum(index < known for index in moved)
+
+    @jax.jit
+    def both(*given: Any) -> list[Any]:
+        carry = given[known + held :]
+        values = (*given[:known], *carry[:carries])
+        directions = (*given[known : known + held], *carry[carries:])
+        point = tuple(values[index] for index in moved)
+        found, carried = jax.jvp(_of(body, values, moved), point, directions)
+        return [*found, *(carried[index] for index in _floats(found))]
+
+    carry = (*args[known:], *tangents[held:])
+    found = _loop.bind(*args[:known], *tangents[:held], *carry, body=both, carries=len(carry))
+    return found[1 + carries :]
+
+
+def _backward(
+    cotangents: Sequence, count: Any, *operands: Any, body: Callable, carries: int, moved: tuple
+) -> list[Any]:
+    args, tangents = operands[: -len(moved)], operands[-len(moved) :]
+    consts, first = args[:-carries], args[-carries:]
+    held = sum(index < len(consts) for index in moved)
+
+    def advance(_: Any, state: tuple) -> tuple:
+        """Go on to pass `wanted`. A checkpoint is left at each pass, or else halfway there."""
+        wanted, top, passes, stack, goal, now, carry = state
+        gap, free = wanted - now, CHECKPOINTS - 1 - top
+        stride = jnp.where(gap <= free, 1, jnp.where(free > 1, (gap + 1) // 2, gap))
+        goal = jnp.where(goal > now, goal, now + stride)
+        now, carry = now + 1, _pass(body, consts, carry)
+        stack = [saved.at[top + 1].set(new) for saved, new in zip(stack, carry, strict=True)]
+        passes, top = passes.at[top + 1].set(now), top + (now == goal)
+        return now < wanted, True, (wanted, top, passes, stack, goal, now, carry)
+
+    def retreat(_: Any, state: tuple) -> tuple:
+        wanted, top, passes, stack, kept, sums, adjoint = state
+        now = passes[top]
+        start = (wanted, top, passes, stack, now, now, [saved[top] for saved in stack])
+        _, top, passes, stack, _, _, carry = loop(advance, now < wanted, start)
+        values = (*consts, carry[0], kept, *carry[2:])
+        _, pull = jax.vjp(_of(_float_part(body), values, moved), *(values[i] for i in moved))
+        pulled = pull(adjoint)
+        sums = [total + share for total, share in zip(sums, pulled, strict=False)]
+        state = (wanted - 1, top - 1, passes, stack, carry[1], sums, list(pulled[held:]))
+        return wanted > 0, True, state
+
+    start = (
+        count - 1,
+        jnp.int32(0),
+        jnp.zeros(CHECKPOINTS, jnp.int32),
+        [jnp.broadcast_to(value, (CHECKPOINTS, *value.shape)) for value in first],
+        jnp.ones_like(first[1]),
+        [jnp.zeros_like(args[index]) for index in moved[:held]],
+        [ad.instantiate_zeros(cotangent) for cotangent in cotangents],
+    )
+    *_, sums, adjoint = loop(retreat, count > 0, start)
+    return [None] * (1 + len(args)) + [
+        value if ad.is_undefined_primal(tangent) else None
+        for value, tangent in zip(sums + adjoint, tangents, strict=True)
+    ]
+
+
+def _batch(args: Sequence, axes: Sequence, *, body: Callable, carries: int) -> tuple[list, list]:
+    """Run a batch in lockstep. A value that no batched value reaches stays unbatched."""
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    args = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)]  # fmt: skip
+    axes = [None if axis is None else 0 for axis in axes]
+    known = len(args) - carries
+    masked = args[known].ndim > (axes[known] is not None)
+
+    def one(*given: Any) -> list[Any]:
+        found = body(*given)
+        if masked or axes[known] is None:
+            return list(found)
+        pairs = zip(found, given[known:], strict=True)
+        return [jnp.where(given[known], new, old) for new, old in pairs]
+
+    while True:
+        reached = enumerate(_batched_outputs(one, args, axes), known)
+        late = [index for index, batched in reached if batched and axes[index] is None]
+        if not late:
+            break
+        for index in late:
+            args[index], axes[index] = jnp.broadcast_to(args[index], (size, *args[index].shape)), 0
+    together = jax.jit(jax.vmap(one, in_axes=tuple(axes), out_axes=axes[known:]))
+    return _loop.bind(*args, body=together, carries=carries), [None, *axes[known:]]
+
+
+def _batched_outputs(function: Callable, args: Sequence, axes: Sequence) -> list[bool]:
+    found: list[bool] = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(values: list) -> list:
+        return values
+
+    @probe.def_vmap
+    def _(size: Any, batched: Sequence, values: list) -> tuple[list, list]:
+        found.extend(batched[0])
+        return values, batched[0]
+
+    jax.eval_shape(jax.vmap(lambda *given: probe(function(*given)), in_axes=tuple(axes)), *args)
+    return found
+
+
+def _tangent_jvp(args: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
+    moved = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    function = _of(functools.partial(_forward, **params), args, moved)
+    return jax.jvp(function, [args[i] for i in moved], [tangents[i] for i in moved])
+
+
+def _tangent_batch(args: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
+    found = jax.vmap(functools.partial(_forward, **params), in_axes=tuple(axes))(*args)
+    return found, [0] * len(found)
+
+
+def _loop_shapes(*args: Any, body: Callable, carries: int) -> list[Any]:
+    return [jax.core.ShapedArray((), jnp.int32), *args[-carries:]]
+
+
+def _tangent_shapes(_: Any, *args: Any, body: Callable, carries: int, moved: tuple) -> list[Any]:
+    carry = args[: -len(moved)][-carries:]
+    return [carry[index] for index in _floats(carry)]
+
+
+def _define(
+    primitive: Any, run: Callable, shapes: Callable, jvp: Callable, batch: Callable
+) -> None:
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(shapes)
+    mlir.register_lowering(primitive, mlir.lower_fun(run, multiple_results=True))
+    ad.primitive_jvps[primitive] = jvp
+    batching.primitive_batchers[primitive] = batch
+
+
+_define(_loop, _run, _loop_shapes, _jvp, _batch)
+_define(_tangent, _forward, _tangent_shapes, _tangent_jvp, _tangent_batch)
+ad.primitive_transposes[_tangent] = _backward

@@ -1,0 +1,138 @@
+"""The default Diffrax solvers, and fitting a stock one to this library's loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Tableau(NamedTuple):
+    """Row i of `stages` combines the slopes before it; `embedded` is one order below `weights`."""
+
+    order: int
+    stages: tuple[tuple[float, ...], ...]
+    weights: tuple[float, ...]
+    embedded: tuple[float, ...]
+
+    def matrix(self) -> np.ndarray:
+        """One row for each stage, then the step, then its error."""
+        rows = [*self.stages, self.weights, tuple(np.subtract(self.weights, self.embedded))]
+        return np.array([row + (0.0,) * (len(self.weights) - len(row)) for row in rows])
+
+
+HEUN = Tableau(2, ((), (1.0,)), (1 / 2, 1 / 2), (1.0, 0.0))
+SHU_OSHER = Tableau(3, ((), (1.0,), (1 / 4, 1 / 4)), (1 / 6, 1 / 6, 2 / 3), (1 / 2, 1 / 2, 0.0))
+CASH_KARP = Tableau(
+    5,
+    (
+        (),
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (3 / 10, -9 / 10, 6 / 5),
+        (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
+        (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
+    ),
+    (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771),
+    (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4),
+)
+
+
+class RungeKutta(diffrax.AbstractAdaptiveSolver):
+    """An explicit embedded Runge–Kutta method, for a Stratonovich equation on a smooth path.
+
+    Unlike Diffrax's own, it keeps each leaf of the state apart, so `vmap` does not copy what a
+    batch shares. With `unroll` the stages fuse; without it the vector field compiles once.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+
+    tableau: Tableau = eqx.field(static=True)
+    unroll: bool = eqx.field(static=True)
+
+    def order(self, terms: Any) -> int:
+        return self.tableau.order
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        control, matrix = terms.contr(t0, t1), self.tableau.matrix()
+
+        def slope(share: Any, change: Any) -> Any:
+            y = jax.tree.map(jnp.add, y0, change)
+            return terms.vf_prod(t0 + share * (t1 - t0), y, args, control)
+
+        change, error = (self._unrolled if self.unroll else self._scanned)(slope, matrix, y0)
+        y1 = jax.tree.map(jnp.add, y0, change)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def _unrolled(self, slope: Callable, matrix: np.ndarray, y0: Any) -> tuple[Any, Any]:
+        def combine(row: np.ndarray) -> Any:
+            def leaf(y: Any, *ks: Any) -> Any:
+                used = (a * k for a, k in zip(row.tolist(), ks, strict=False) if a)
+                return sum(used, jnp.zeros_like(y))
+
+            return jax.tree.map(leaf, y0, *slopes)
+
+        slopes: list[Any] = []
+        for row in matrix[:-2]:
+            slopes.append(slope(float(row.sum()), combine(row)))
+        return combine(matrix[-2]), combine(matrix[-1])
+
+    def _scanned(self, slope: Callable, matrix: np.ndarray, y0: Any) -> tuple[Any, Any]:
+        def stage(sums: Any, given: tuple) -> tuple[Any, None]:
+            index, share, column = given
+            found = slope(share, jax.tree.map(lambda total: total[index], sums))
+            return jax.tree.map(lambda total, k: total + _outer(column, k), sums, found), None
+
+        zeros = jax.tree.map(lambda y: _outer(jnp.ones(len(matrix)), jnp.zeros_like(y)), y0)
+        stages = np.arange(matrix.shape[1]), jnp.asarray(matrix[:-2].sum(1)), jnp.asarray(matrix.T)
+        sums, _ = jax.lax.scan(stage, zeros, stages)
+        return jax.tree.map(lambda s: s[-2], sums), jax.tree.map(lambda s: s[-1], sums)
+
+
+def _outer(column: Any, value: Any) -> Any:
+    return column.reshape(-1, *[1] * value.ndim) * value[None]
+
+
+def adopt(solver: Any, adaptive: bool, tolerance: float) -> Any:
+    """A stock solver, set up to differentiate both ways and to estimate its error."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(
+            f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`: {solver!r}."
+        )
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        solver = dataclasses.replace(solver, scan_kind="bounded")
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        solver = dataclasses.replace(
+            solver, root_finder=_root_finder(solver.root_finder, tolerance)
+        )
+    if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
+    return solver
+
+
+def _root_finder(finder: Any, tolerance: float) -> Any:
+    """Diffrax leaves these settings to a step size controller, which is not used here."""
+    settings = {"rtol": tolerance, "atol": tolerance, "norm": _largest}
+    unset = {
+        name: value
+        for name, value in settings.items()
+        if not isinstance(given := getattr(finder, name), float) and not callable(given)
+    }
+    return dataclasses.replace(finder, **unset)
+
+
+def _largest(tree: Any) -> Any:
+    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()

@@ -1,0 +1,78 @@
+"""Stepping a Diffrax solver across one interval, whose time runs from 0 to 1."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .loop import loop
+
+MAX_STEPS = 2**21
+
+
+class Control(NamedTuple):
+    """How steps are chosen. Neither function may close over a value that is differentiated.
+
+    Attributes:
+        error: of (error estimate, new state, start, end); a step is kept where it is at most 1.
+        longest: of (time, state), the longest step allowed from there.
+    """
+
+    error: Callable
+    longest: Callable | None = None
+
+
+def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, Any, Any]:
+    """The new state, its error estimate, and whether the solver succeeded."""
+    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
+    memory = solver.init(term, t0, t1, y, None)
+    y1, error, _, _, result = solver.step(term, t0, t1, y, None, memory, False)
+    return y1, error, result == diffrax.RESULTS.successful
+
+
+def even_steps(solver: Any, field: Callable, y: Any, count: int) -> tuple[Any, Array]:
+    """The state at time 1, and whether the solver got there."""
+
+    def one(state: tuple, index: Any) -> tuple[tuple, None]:
+        y, _, solved = step(solver, field, index / count, (index + 1) / count, state[0])
+        return (y, state[1] & solved), None
+
+    start = y, jnp.bool_(True)
+    if count == 1:
+        return one(start, 0)[0]
+    return jax.lax.scan(jax.checkpoint(one), start, jnp.arange(count, dtype=float))[0]
+
+
+def adaptive_steps(
+    solver: Any, field: Callable, y: Any, control: Control, wanted: Any
+) -> tuple[Any, Array]:
+    """As `even_steps`, with steps that meet the tolerance. No step is taken unless `wanted`.
+
+    What is left of the interval is always cut into equal steps. So the steps are piecewise
+    constant in the model's parameters, and the derivative is that of the value returned.
+    """
+    exponent = -1 / solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
+
+    def attempt(keep: Any, state: tuple) -> tuple:
+        t, size, count = jax.lax.stop_gradient(state[1:])
+        y = state[0]
+        if control.longest is not None:
+            size = jnp.minimum(size, control.longest(t, jax.lax.stop_gradient(y)))
+        pieces = jnp.ceil((1 - t) / size)
+        reach = jnp.where(pieces > 1, t + (1 - t) / pieces, 1.0)
+        y1, estimate, solved = step(solver, field, t, jnp.where(keep, reach, t), y)
+        error = control.error(*jax.lax.stop_gradient((estimate, y1)), t, reach)
+        error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
+        kept = keep & (error <= 1)
+        y = jax.tree.map(lambda new, old: jnp.where(kept, new, old), y1, y)
+        growth = jnp.clip(0.9 * jnp.exp(exponent * jnp.log(error)), 0.1, 5.0)
+        size, t = (reach - t) * growth, jnp.where(kept, reach, t)
+        going = (t < 1) & (t + size > t) & (size > 1e-30) & (count < MAX_STEPS)
+        return going, kept, (y, t, size, count + 1)
+
+    y, t, _, _ = loop(attempt, wanted, (y, jnp.zeros(()), jnp.ones(()), jnp.int32(0)))
+    return y, (t == 1) | ~wanted
