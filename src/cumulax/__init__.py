@@ -9,7 +9,10 @@ from ._filter.api import filter, log_likelihood
 from ._filter.posterior import Posterior
 from ._filter.state import load_state, save_state
 from ._methods.expansions import Balanced, SmallNoise, Tracking
+from ._methods.grid import Grid
+from ._methods.particles import Particles
 from ._model import Model
+from ._tasks.simulate import simulate
 
 __version__ = _version("cumulax")
 
@@ -18,9 +21,11 @@ __all__ = [
     "Balanced",
     "Bijection",
     "FilterError",
+    "Grid",
     "Increments",
     "Log",
     "Model",
+    "Particles",
     "Posterior",
     "Samples",
     "SmallNoise",
@@ -29,5 +34,6 @@ __all__ = [
     "load_state",
     "log_likelihood",
     "save_state",
+    "simulate",
     "stack",
 ]

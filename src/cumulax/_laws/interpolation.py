@@ -1,0 +1,54 @@
+"""Local polynomials on an even grid. Positions count cells from the first node."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# Nodes on each side. Interpolation and differences have order about twice this.
+HALF_WIDTH = 8
+
+_OFFSETS = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1)
+_OTHERS = np.array([np.delete(_OFFSETS, k) for k in range(_OFFSETS.size)])
+_DENOMINATORS = (_OFFSETS[:, None] - _OTHERS).astype(float).prod(1)
+
+
+def kernel(position: Float[Array, ""], size: int) -> Float[Array, " n"]:
+    """The weights with which the nodes interpolate a function at `position`.
+
+    Read the other way, they are a point mass: they have its moments.
+    """
+    position = jnp.clip(position, -HALF_WIDTH - 1, size + HALF_WIDTH)
+    cell = jnp.floor(position)
+    first, *rest = (position - cell - column for column in _OTHERS.T)
+    weights = math.prod(rest, start=first) / _DENOMINATORS
+    nodes = cell.astype(int) + _OFFSETS
+    return jnp.zeros(size).at[jnp.where(nodes < 0, size, nodes)].add(weights, mode="drop")
+
+
+def ripple_filter(size: int) -> np.ndarray:
+    """A matrix that passes the shortest wave on the grid whole, and smooth functions hardly."""
+    return sum(
+        (
+            (-1) ** abs(k) * math.comb(2 * HALF_WIDTH, HALF_WIDTH + k) * np.eye(size, k=k)
+            for k in range(-HALF_WIDTH, HALF_WIDTH + 1)
+        ),
+        np.zeros((size, size)),
+    ) / float(4**HALF_WIDTH)
+
+
+def along(matrix: np.ndarray | Array, values: Array, axis: int) -> Array:
+    """Apply a matrix to the first or the last axis."""
+    if axis == values.ndim - 1:
+        return jnp.matmul(values, matrix.T, precision="highest")
+    return jnp.matmul(matrix, values, precision="highest")
+
+
+def is_resolved(weights: Array) -> Array:
+    """Whether weights are smooth on the scale of a cell, as a Gaussian one cell wide just is."""
+    ripples = sum(
+        jnp.abs(along(ripple_filter(size), weights, axis)).sum()
+        for axis, size in enumerate(weights.shape)
+    )
+    return ripples < 0.03 * jnp.abs(weights).sum()

@@ -1,0 +1,289 @@
+"""The filtering equation solved on a grid."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays import floats, is_traced, whole_number
+from .._interval import Interval
+from .._laws.gaussian import square_root
+from .._laws.interpolation import HALF_WIDTH, is_resolved
+from .._laws.lattice import Lattice
+from .._linalg import matmul, whitener
+from .._model import Coefficients, Model
+from .base import AbstractMethod, Failure, Outcome, Request, Summary
+from .reference import rates, transport, weighted
+from .reference.loop import repeat
+from .reference.mesh import Mesh
+
+_MOST_STEPS = 2**16
+# The product of a step and the model's mean rate over the grid.
+_REACH = 0.4
+# The density on the edge as a share of its peak. For a Gaussian this is 3.7 deviations out.
+_TOLERATED_EDGE = 1e-3
+# Of a posterior that is narrower than a cell: the precision that data may add, per cell squared,
+# and the masses' absolute sum. Beyond these, interpolating the likelihood is no longer safe.
+_TOLERATED_INFORMATION = 0.5
+_TOLERATED_RINGING = 10.0
+
+
+class Masses(NamedTuple):
+    """The mass at each node of a grid from `low` to `high`.
+
+    Attributes:
+        information: the precision that data have added, per cell squared, while the posterior
+            has been narrower than a cell since its start. At the limit once it has been wider.
+    """
+
+    weights: Array
+    low: Array
+    high: Array
+    information: Array
+    log_likelihood: Array
+
+
+class Grid(AbstractMethod):
+    """The exact filter for one or two states, up to differences of order 15 in space and 4 in time.
+
+    A path fails when its density reaches the edge, or when the grid cannot resolve it. Reach
+    6 standard deviations beyond every posterior mean, with cells of at most half of one. A start
+    that is narrower than a cell is fine.
+
+    Args:
+        bounds: (low, high) in the user's coordinates, or one such pair for each state. The grid
+            is even in the model's working coordinates.
+        points: the number of nodes, or one such number for each state.
+        substeps: steps per interval. By default they follow the model's rates.
+    """
+
+    bounds: Array
+    points: tuple[int, ...] = eqx.field(static=True)
+    substeps: int | None = eqx.field(static=True)
+
+    def __init__(self, bounds: Any, points: Any, *, substeps: Any = None) -> None:
+        self.bounds = jnp.atleast_2d(floats(bounds, "bounds"))
+        if self.bounds.shape not in ((1, 2), (2, 2)):
+            raise ValueError(
+                f"`bounds` has shape {np.shape(bounds)}. Give (low, high) for each of one or two "
+                "states. For more states, use `cx.Particles`."
+            )
+        if not is_traced(self.bounds):
+            given = np.asarray(self.bounds)
+            if not (np.isfinite(given).all() and (given[:, 0] < given[:, 1]).all()):
+                raise ValueError(f"`bounds` is {given.tolist()}. Give finite pairs (low, high).")
+        counts = list(points) if np.ndim(points) else [points] * len(self.bounds)
+        if len(counts) != len(self.bounds):
+            raise ValueError(
+                f"`points` has {len(counts)} entries, but `bounds` is for {len(self.bounds)} "
+                "states. Give one number, or one for each state."
+            )
+        self.points = tuple(whole_number(n, "points", least=2 * HALF_WIDTH) for n in counts)
+        self.substeps = None if substeps is None else whole_number(substeps, "substeps")
+
+    def highest_rank(self) -> int:
+        return 4
+
+    def label(self) -> str:
+        return f"Grid(points={' x '.join(map(str, self.points))})"
+
+    def check(self, model: Model, request: Request) -> None:
+        weighted.check_request("Grid", model, request)
+        if model.states != len(self.points):
+            remedy = "Give (low, high) for each" if model.states < 3 else "Use `cx.Particles`"
+            raise ValueError(
+                f"`bounds` is for {len(self.points)} states, but the model has {model.states}. "
+                f"{remedy}: `Grid` serves one or two."
+            )
+        mesh = self._mesh(model)
+        if not is_traced(mesh) and not np.isfinite(mesh.cell).all():
+            raise ValueError(
+                f"`bounds` {self.bounds.tolist()} reach outside the model's `coordinates`. Under "
+                "`Log`, give a lower bound above 0."
+            )
+
+    def _mesh(self, model: Model) -> Mesh:
+        """The smallest box in the working coordinates that holds the corners of `bounds`."""
+        corners = jnp.stack(jnp.meshgrid(*self.bounds), -1).reshape(-1, len(self.points))
+        if model.coordinates is not None:
+            corners = jax.vmap(model.coordinates.forward)(corners)
+        return Mesh(corners.min(0), corners.max(0), self.points)
+
+    def begin(
+        self, model: Model, request: Request, interval: Interval, path: Int[Array, ""]
+    ) -> Masses:
+        mesh = self._mesh(model)
+        weights = mesh.gaussian(*model.prior())
+        information = jnp.where(is_resolved(weights), _TOLERATED_INFORMATION, jnp.zeros(()))
+        return Masses(weights, mesh.low, mesh.high, information, jnp.zeros(()))
+
+    def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        # Not the belief's own: a driver may copy that for every path, and the matrices with it.
+        mesh = self._mesh(model)
+        moving = interval.length > 0
+        needed = self.substeps or request.substeps or _steps(model, request, interval, mesh)
+        count = jnp.where(moving, needed, 0.0)
+        stiff = count > _MOST_STEPS
+        crossed, edge = _cross(model, request, interval, mesh, belief, jnp.where(stiff, 0.0, count))
+        crossed, failure, _ = _judged(crossed, edge, mesh)
+        # A sample may yet bring a prior that is wider than the grid inside it.
+        failure = jnp.where(moving | request.increments, failure, 0)
+        return Outcome(crossed, jnp.where(stiff | (edge == jnp.inf), Failure.TOO_STIFF, failure))
+
+    def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        mesh = self._mesh(model)
+        now = interval.at_end(model)
+        errors, log_det = weighted.misfit(interval, now, interval.value, mesh.nodes)
+        gained = _information(_slopes(interval, now, mesh), mesh, belief.weights)
+        weights, gain = _weighed(belief.weights, -0.5 * weighted.squared(errors))
+        gain += weighted.normaliser(interval, log_det, False)
+        updated = belief._replace(
+            weights=weights,
+            information=belief.information + gained,
+            log_likelihood=belief.log_likelihood + gain,
+        )
+        return _judged(_choose(interval.seen.any(), updated, belief), jnp.zeros(()), mesh)
+
+    def summary(self, model: Model, request: Request, belief: Any) -> Summary:
+        mesh = self._mesh(model)
+        weights = belief.weights / belief.weights.sum()
+        states = weighted.states(model, mesh.nodes)
+        law = Lattice(weights, mesh.low, mesh.high, model.coordinates) if request.law else None
+        return Summary(weighted.cumulants(states, weights.ravel(), request.cumulants), law=law)
+
+    def log_likelihood(self, belief: Any) -> Float[Array, ""]:
+        return belief.log_likelihood
+
+    def observed(
+        self, coefficients: Coefficients, belief: Any
+    ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        model, weights = coefficients.model, belief.weights.ravel()
+        on_grid = weighted.observed(coefficients, self._mesh(model).nodes, weights / weights.sum())
+        # Only the prior can reach beyond the grid and not fail.
+        beyond = jnp.abs(weights.sum() - 1) > _TOLERATED_EDGE
+        mean, cov = _choose(beyond, _observed_prior(coefficients), on_grid)
+        return mean, cov
+
+
+def _observed_prior(now: Coefficients) -> tuple[Array, Array]:
+    mean, cov = now.model.prior()
+    normal, shares = np.polynomial.hermite_e.hermegauss(12)
+    index = np.indices((normal.size,) * mean.size).reshape(mean.size, -1)
+    nodes = mean[:, None] + square_root(cov) @ normal[index]
+    return weighted.observed(now, nodes, jnp.asarray((shares / shares.sum())[index].prod(0)))
+
+
+def _choose(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def _steps(model: Model, request: Request, interval: Interval, mesh: Mesh) -> Array:
+    """How many steps the interval takes. No path's data enters, so a batch shares its matrices."""
+    sensors = interval.seen.size
+    few = mesh.nodes[:, :: math.prod(mesh.shape) // 7 + 1]
+
+    def values(elapsed: Array) -> list[Array]:
+        now = interval.during(model, elapsed)
+        functions = [now.drift, now.diffusion] + [now.observation] * request.increments
+        found = [jax.vmap(function, in_axes=1)(few) for function in functions]
+        return found + [now.noise(sensors)] * request.increments
+
+    def rate(u: Array) -> Array:
+        now = interval.during(model, interval.length / 2)
+        factor = now.noise(sensors)
+        revealed = rates.sensor_rate(now, factor @ factor.T, u) if request.increments else 0.0
+        return rates.state_rate(now, u) + revealed
+
+    angle = rates.turning(interval, values)
+    # One state's steady dynamics are exact in one step, of any length.
+    if request.increments or len(mesh.shape) == 2 or rates.depends_on(values, interval.length):
+        angle = jnp.fmax(angle, interval.length * jnp.nanmean(mesh.tabulate(rate)))
+    return jnp.maximum(jnp.ceil(jax.lax.stop_gradient(angle) / _REACH - 1e-3), 1.0)
+
+
+def _cross(
+    model: Model, request: Request, interval: Interval, mesh: Mesh, belief: Masses, count: Array
+) -> tuple[Masses, Array]:
+    """The belief after `count` steps, and the largest `edge_share` on the way.
+
+    An increment enters by Chin's splitting: weigh, move, weigh, move, weigh. Its one correction
+    term makes it of order 4 with no step back in time, which diffusion would not allow.
+    """
+    step = interval.length / jnp.maximum(count, 1.0)
+    slope = interval.value / interval.divisor
+
+    def field(elapsed: Array) -> transport.Field:
+        return transport.Field.at(model, interval, mesh, elapsed)
+
+    steady = not rates.depends_on(field, step)
+    move = transport.mover(field, steady, step / 2 if request.increments else step, mesh.shape)
+
+    def drift(carry: Any) -> Any:
+        masses, edge, index = carry
+        weights, reached = move(index * step, masses.weights)
+        return masses._replace(weights=weights), jnp.maximum(edge, reached), index + 1
+
+    def split(carry: Any) -> Any:
+        (weights, low, high, information, total), edge, index = carry
+        for time, share in ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6)):
+            if time:
+                weights, reached = move((index + time - 0.5) * step, weights)
+                edge = jnp.maximum(edge, reached)
+            now = interval.during(model, (index + time) * step)
+            errors, log_det = weighted.misfit(interval, now, slope, mesh.nodes)
+            score = -0.5 * weighted.squared(errors)
+            if time == 0.5:
+                slopes = _slopes(interval, now, mesh)
+                response = (slopes[:, :, None] * mesh.tabulate(now.diffusion)[None]).sum(1)
+                pull = sum(e[None] * row for e, row in zip(errors, response, strict=True))
+                score += step**2 / 48 * weighted.squared(jnp.asarray(pull))
+                information += step * _information(slopes, mesh, weights)
+            weights, gain = _weighed(weights, share * step * score)
+            constant = weighted.normaliser(interval, log_det, True)
+            total += jnp.where(interval.seen.any(), gain + share / count * constant, 0.0)
+        return Masses(weights, low, high, information, total), edge, index + 1
+
+    carry = (belief, transport.edge_share(belief.weights), jnp.zeros(()))
+    body = split if request.increments else drift
+    return repeat(lambda carry: carry[2] < count, body, carry)[:2]
+
+
+def _slopes(interval: Interval, now: Coefficients, mesh: Mesh) -> Float[Array, "p d n"]:
+    """σ⁻¹ ∂h at every node, on the sensors seen."""
+    slopes = jnp.where(interval.seen[:, None, None], mesh.tabulate(jax.jacfwd(now.observation)), 0)
+    return matmul(whitener(interval.noise_cov(now))[0], slopes)
+
+
+def _information(slopes: Array, mesh: Mesh, weights: Array) -> Array:
+    """The precision that one sample adds, per cell squared, where the masses are."""
+    each = ((slopes * mesh.cell[None, :, None]) ** 2).sum((0, 1))
+    sizes = jnp.abs(weights).ravel()
+    return jax.lax.stop_gradient(sizes @ each / sizes.sum())
+
+
+def _weighed(weights: Array, score: Array) -> tuple[Array, Array]:
+    """Masses times exp(score), scaled to sum to 1, and the log of what they summed to."""
+    score = score.reshape(weights.shape)
+    peak = jax.lax.stop_gradient(score.max())
+    weights = weights * jnp.exp(score - peak)
+    total = weights.sum()
+    return weights / total, peak + jnp.log(total)
+
+
+def _judged(belief: Masses, edge: Array, mesh: Mesh) -> Outcome:
+    """Fail a posterior that has reached the edge, or that the grid cannot resolve."""
+    resolved = is_resolved(belief.weights)
+    narrow = belief.information < _TOLERATED_INFORMATION
+    narrow &= jnp.abs(belief.weights).sum() < _TOLERATED_RINGING
+    sound = jnp.maximum(edge, transport.edge_share(belief.weights)) < _TOLERATED_EDGE
+    sound &= (resolved | narrow) & jnp.isfinite(belief.log_likelihood)
+    sound &= jnp.abs(belief.weights.sum() - 1) < _TOLERATED_EDGE
+    # Bounds that differ from a stored belief's would put its masses in the wrong places.
+    offsets = jnp.abs(belief.low - mesh.low) + jnp.abs(belief.high - mesh.high)
+    sound &= (offsets < 1e-3 * mesh.cell).all()
+    information = jnp.where(resolved, _TOLERATED_INFORMATION, belief.information)
+    return Outcome(belief._replace(information=information), jnp.where(sound, 0, Failure.LEFT_GRID))

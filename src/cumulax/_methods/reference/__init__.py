@@ -1,0 +1,1 @@
+"""The parts of the particle filter, the grid filter and the simulator."""

@@ -1,0 +1,132 @@
+"""One step of the state equation, and the choice of its length.
+
+The drift takes the four stages of the classical Runge-Kutta method, each displaced by the noise.
+The step has weak order 2 for any diffusion, and order 4 as the noise vanishes.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._interval import Interval
+from ..._linalg import matmul
+from ..._model import Model
+from .rates import depends_on, sensor_rate, state_rate, turning
+
+STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
+STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+# With these shares of the bridge, the stages average to the time integrals of V and of V².
+_OUTER, _INNER = (1 - math.sqrt(2)) / math.sqrt(12), (1 + math.sqrt(0.5)) / math.sqrt(12)
+_BRIDGE_SHARES = (_OUTER, _INNER, _INNER, _OUTER)
+
+
+class Shocks(NamedTuple):
+    """Independent draws of mean 0 and variance 1, one of each for each noise.
+
+    Attributes:
+        increment: Gaussian, for V's increment.
+        bridge: for the time average of V's bridge.
+        sign: ±1, in place of the Lévy areas.
+    """
+
+    increment: Array
+    bridge: Array
+    sign: Array
+
+
+def advance(
+    model: Model,
+    interval: Interval,
+    elapsed: Array,
+    step: Array,
+    u: Float[Array, " d"],
+    shocks: Shocks,
+) -> tuple[Float[Array, " d"], list[Array]]:
+    """The state after the step, and the four stages, at which to integrate along the path."""
+    start, middle, end = (interval.during(model, elapsed + s * step) for s in (0.0, 0.5, 1.0))
+    root = jnp.sqrt(jnp.where(step > 0, step, 1.0)) * (step > 0)
+    spread = start.diffusion(u) * root
+    kick, bridge = matmul(spread, shocks.increment), matmul(spread, shocks.bridge)
+    stages: list[Array] = []
+    slopes: list[Array] = []
+    for now, time, share in zip(
+        (start, middle, middle, end), STAGE_TIMES, _BRIDGE_SHARES, strict=True
+    ):
+        stage = u + share * bridge
+        stages.append(stage + time * (step * slopes[-1] + kick) if slopes else stage)
+        slopes.append(now.drift(stages[-1]))
+    moved = u + step * sum(w * slope for w, slope in zip(STAGE_WEIGHTS, slopes, strict=True))
+    if not depends_on(start.diffusion, u):
+        return moved + root * matmul(middle.diffusion(u), shocks.increment), stages
+
+    # The mean of these two has the diffusion's expected value half-way through the step.
+    centre, aside = u + step / 2 * slopes[0], matmul(spread, shocks.sign) * math.sqrt(0.5)
+    average = (middle.diffusion(centre + aside) + middle.diffusion(centre - aside)) / 2
+    ones = jnp.ones_like(shocks.sign)
+    area = jnp.tril(jnp.outer(shocks.sign, ones), -1)
+    twice = jnp.outer(shocks.increment, shocks.increment) - jnp.diag(ones) + area - area.T
+
+    def milstein(direction: Array, column: Array) -> Array:
+        return matmul(jax.jvp(start.diffusion, (u,), (direction,))[1], column)
+
+    bends = jax.vmap(milstein)(matmul(spread, twice).T, jnp.diag(ones)).sum(0) / 2
+    return moved + root * (matmul(average, shocks.increment) + bends), stages
+
+
+def longest_step(
+    model: Model, interval: Interval, u: Float[Array, " d"], reach: float, sensors: bool
+) -> Float[Array, ""]:
+    """The longest step that follows the functions' own dependence on time."""
+
+    def values(elapsed: Array) -> list[Array]:
+        now = interval.during(model, elapsed)
+        seen = [now.observation(u), now.noise(interval.seen.size)] if sensors else []
+        return [now.drift(u), now.diffusion(u), *seen]
+
+    count = jnp.maximum(turning(interval, values) / reach, 1.0)
+    return jax.lax.stop_gradient(interval.length / count)
+
+
+def fitting_step(
+    model: Model,
+    interval: Interval,
+    elapsed: Array,
+    trial: Array,
+    probes: Float[Array, "n d"],
+    reach: float,
+    sensors: bool,
+) -> Float[Array, ""]:
+    """A step of at most `trial` whose product with the model's rate is at most `reach`.
+
+    The rate is a root mean square over `probes` and over where a step might take them, since a
+    drift such as -x³ has no rate at the point that it starts from. It does not depend on the
+    step's own noise, which would bias the path.
+    """
+    now = interval.during(model, elapsed)
+
+    def rate(u: Array) -> Array:
+        if not sensors:
+            return state_rate(now, u)
+        # A sensor with no noise has no rate of its own.
+        revealed = sensor_rate(now, interval.noise_cov(now), u)
+        return state_rate(now, u) + jnp.where(jnp.isfinite(revealed), revealed, 0.0)
+
+    def around(u: Array) -> Array:
+        ahead = u + trial * now.drift(u)
+        aside = jnp.sqrt(trial * (now.diffusion(u) ** 2).sum(1))
+        return jax.vmap(rate)(jnp.stack([u, ahead + aside, ahead - aside]))
+
+    rates = jax.lax.stop_gradient(jax.vmap(around)(probes))
+    here, nearby = (jnp.sqrt(jnp.nanmean(part**2)) for part in (rates[:, 0], rates))
+    # A long trial overshoots into rates that a shorter step never meets.
+    step = jnp.fmin(jnp.maximum(reach / nearby, trial * reach / 1024), reach / here)
+    return jax.lax.stop_gradient(jnp.fmin(trial, step))
+
+
+def even_step(remaining: Array, longest: Array) -> tuple[Array, Array]:
+    """The step that divides the remaining time evenly, and whether it is the last."""
+    count = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(remaining / longest) - 1e-3), 1.0)
+    return remaining / count, count <= 1
