@@ -1,0 +1,8 @@
+"""`python -m cumulax` is the `cumulax` command."""
+
+import sys
+
+from ._app.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,211 @@
+"""Library objects from a config's settings and a file's series."""
+
+import dataclasses
+import importlib
+import math
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import cumulax as cx
+
+from .clock import Clock
+from .config import Config, DataConfig, MethodConfig
+from .dataset import Dataset, Rows
+from .model_config import EQUATIONS, Coordinates, Tensor
+
+_EXPANSIONS = {"tracking": cx.Tracking, "small-noise": cx.SmallNoise, "balanced": cx.Balanced}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Formula:
+    """Expressions as a function. Equal formulas share their compiled code."""
+
+    tensor: Tensor
+    states: tuple[str, ...] = ()
+
+    def at(self, values: Mapping[str, Any], x: Any = None) -> Any:
+        named = {**values, **{name: x[index] for index, name in enumerate(self.states)}}
+        entries = [jnp.asarray(entry(named, jnp), float) for entry in self.tensor.entries]
+        return jnp.stack(entries).reshape(self.tensor.shape)
+
+
+class _Coefficient(_Formula):
+    def __call__(self, t: Any, x: Any, args: Any) -> Any:
+        return self.at({**args, "t": t}, x)
+
+
+class _Noise(_Formula):
+    def __call__(self, t: Any, args: Any) -> Any:
+        return self.at({**args, "t": t})
+
+
+class _Map(_Formula):
+    def __call__(self, x: Any) -> Any:
+        return self.at({}, x)
+
+
+def make_model(
+    config: Config,
+    values: Mapping[str, Any],
+    method: MethodConfig | None = None,
+    clock: Clock | None = None,
+) -> cx.Model:
+    """The model at the parameters' `values`, in the method's coordinates if it has its own."""
+    settings = config.model
+    values = {name: jnp.asarray(value, float) for name, value in values.items()}
+    if settings.python is not None:
+        arguments = _python_arguments(config, values)
+    else:
+        arguments = {"args": values, **_equation_arguments(config, values, clock)}
+    coordinates = (method and method.coordinates) or settings.coordinates
+    if coordinates is not None:
+        arguments["coordinates"] = _coordinates(coordinates, settings.states)
+    return cx.Model(**arguments)
+
+
+def _equation_arguments(config: Config, values: dict, clock: Clock | None) -> dict[str, Any]:
+    arguments: dict[str, Any] = {}
+    for key, tensor in config.model.equations.items():
+        if key in ("drift", "diffusion", "observation"):
+            arguments[key] = _Coefficient(tensor, config.model.states)
+        elif key == "noise" and tensor.names & {"t", *config.data.inputs}:
+            arguments[key] = _Noise(tensor)
+        elif not tensor.names:
+            # As NumPy values, so that float32 does not round a `t0`.
+            arguments[key] = np.reshape([entry({}) for entry in tensor.entries], tensor.shape)
+        else:
+            arguments[key] = _Formula(tensor).at(values)
+    if config.model.start_date is not None:
+        if clock is None:
+            raise ValueError(f"{config.path}: model.t0 is a date, but the times are numbers.")
+        arguments["t0"] = clock.times([config.model.start_date])[0]
+    return arguments
+
+
+def _python_arguments(config: Config, values: dict) -> dict[str, Any]:
+    model = _import_function(config)(values)
+    if not isinstance(model, cx.Model):
+        raise ValueError(f"{config.model.python} gave a {type(model).__name__}. Return a Model.")
+    if len(config.model.states) not in (0, model.states):
+        raise ValueError(
+            f"{config.path}: model.states has {len(config.model.states)} names, but "
+            f"{config.model.python} has {model.states} states. Name each one."
+        )
+    return {key: getattr(model, key) for key in (*EQUATIONS, "args", "coordinates")}
+
+
+def _import_function(config: Config) -> Callable:
+    module_name, name = str(config.model.python).split(":")
+    folders = [str(config.path.resolve().parent), ""]
+    sys.path[:0] = folders
+    try:
+        function = getattr(importlib.import_module(module_name), name, None)
+    except (ImportError, SyntaxError) as error:
+        raise ValueError(
+            f"{config.path}: cannot import {module_name} for model.python: {error}. It must be "
+            "installed, or lie beside the config or in the current folder."
+        ) from None
+    finally:
+        for folder in folders:
+            sys.path.remove(folder)
+    if not callable(function):
+        raise ValueError(f"{config.path}: {module_name} has no function `{name}`. Define it there.")
+    return function
+
+
+def _coordinates(coordinates: Coordinates, states: tuple[str, ...]) -> Any:
+    if coordinates.forward and coordinates.inverse:
+        return cx.Bijection(_Map(coordinates.forward, states), _Map(coordinates.inverse, states))
+    if not coordinates.logs:
+        return None
+    return cx.Log(None if len(coordinates.logs) == len(states) else coordinates.logs)
+
+
+def state_names(config: Config, model: cx.Model) -> tuple[str, ...]:
+    return config.model.states or tuple(f"x{index + 1}" for index in range(model.states))
+
+
+def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
+    """The method, and the keywords that go with it to `cx.filter`."""
+    if method.name == "grid":
+        return cx.Grid(method.bounds, method.points, substeps=method.substeps), {}
+    if method.name == "particles":
+        # The same seed in [simulate] must not give the particles the signal's own draws.
+        key = jax.random.fold_in(jax.random.key(method.seed), 2**31)
+        return cx.Particles(method.count, key=key, substeps=method.substeps), {}
+    return _EXPANSIONS[method.name](method.order), {
+        "substeps": method.substeps,
+        "rtol": method.rtol,
+    }
+
+
+def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, Any]:
+    """Starting values with their bounds, as `cx.fit` takes them."""
+    free = {}
+    for name, parameter in config.parameters.items():
+        if not parameter.free:
+            continue
+        bounds = parameter.lower, parameter.upper
+        if bounds == (-math.inf, math.inf):
+            free[name] = values[name]
+        elif bounds == (0, math.inf):
+            free[name] = cx.positive(values[name])
+        else:
+            free[name] = cx.bounded(values[name], *bounds)
+    return free
+
+
+def padded(column: np.ndarray, rows: Rows) -> np.ndarray:
+    """(series, longest, ...): a shorter series repeats its last row."""
+    steps = np.minimum(np.arange(rows.lengths.max()), rows.lengths[:, None] - 1)
+    return column[rows.first[:, None] + steps]
+
+
+def filled(rows: Rows) -> np.ndarray:
+    """Which entries of `padded` are rows of their own."""
+    return np.arange(rows.lengths.max()) < rows.lengths[:, None]
+
+
+def shared_if_equal(column: np.ndarray) -> np.ndarray:
+    """What all series share is computed once for the batch."""
+    return column[0] if (column == column[0]).all() else column
+
+
+def make_data(dataset: Dataset, config: DataConfig, before: Any = None) -> Any:
+    """A single series, or a batch if the config names a `series` column.
+
+    `before` is the time up to which the state is known: `t0`, or the end of a stored state.
+    Where the first increment starts there, the data get one more time than the file has rows.
+    """
+    rows = dataset.rows
+    times = padded(rows.times, rows)
+    inputs = {name: padded(column, rows) for name, column in dataset.inputs.items()}
+    values = np.where(filled(rows)[..., None], padded(dataset.values, rows), np.nan)
+    if config.kind == "path":
+        values = np.diff(values, axis=1)
+    elif config.kind == "increments":
+        earlier = np.broadcast_to(times[:, 0] if before is None else before, len(times))
+        timed = (earlier < times[:, 0])[:, None]
+        if (np.nan_to_num(values[:, 0]) != 0).any(where=~timed):
+            raise ValueError(
+                f"{dataset.path}: an increment ends at its row's time, so the first has no start. "
+                "Begin with a row that holds the starting time and no value, or set an earlier "
+                '`t0` in [model]. If the file holds Y itself, set `kind = "path"`.'
+            )
+        if np.isfinite(values[:, 0]).any(where=timed):
+            times = np.column_stack([earlier, times])
+            inputs = {name: np.column_stack([u[:, 0], u]) for name, u in inputs.items()}
+        else:
+            values = values[:, 1:]
+    container = cx.Samples if config.kind == "samples" else cx.Increments
+    return container(
+        shared_if_equal(times),
+        values[0] if dataset.labels is None else values,
+        inputs={name: shared_if_equal(column) for name, column in inputs.items()},
+        hold=config.hold,
+    )

@@ -1,0 +1,99 @@
+"""Numbers as people write them: with decimal commas, grouped digits and words for a gap."""
+
+import contextlib
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from .config import DataConfig
+from .table import Table
+from .text import LOOKALIKES
+
+_MISSING = ("", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+
+
+def _number_pattern(decimal: str, group: str) -> str:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)"
+    return rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+ANY_NUMBER = f"(?:{_NUMBER['.']}|{_NUMBER[',']})"
+
+
+def is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype)
+
+
+def plain(cells: pd.Series) -> pd.Series:
+    """Full-width digits, typographic minus signs and no-break spaces become their ASCII forms."""
+    return cells.str.translate(LOOKALIKES) if cells.str.contains(r"[^\x00-\x7f]").any() else cells
+
+
+def is_missing(cells: pd.Series, extra: Collection[str]) -> pd.Series:
+    return cells.str.lower().isin([*_MISSING, *(word.lower() for word in extra)])
+
+
+def read_numbers(table: Table, columns: list[int], config: DataConfig) -> dict[int, np.ndarray]:
+    """Each column as floats, with NaN for a missing value. They share one decimal mark."""
+    texts = {}
+    for index in columns:
+        if is_text(table.cells[index]):
+            cells = plain(table.cells[index])
+            texts[index] = cells[~is_missing(cells, config.missing)]
+    decimal = config.decimal or _decimal_mark(table, texts)
+    numbers = {}
+    for index in columns:
+        column = table.cells[index]
+        if index in texts:
+            column = _convert(table, index, texts[index], decimal).reindex(column.index)
+        elif column.dtype.kind in "mM":
+            table.refuse(index, column.notna(), "is a date. Only `time` may name such a column.")
+        numbers[index] = values = column.to_numpy(float, copy=True, na_value=np.nan)
+        for word in config.missing:
+            # -999 also stands for -999.0.
+            with contextlib.suppress(ValueError):
+                values[values == float(word)] = np.nan
+    return numbers
+
+
+def _convert(table: Table, index: int, cells: pd.Series, decimal: str) -> pd.Series:
+    if (bad := ~cells.str.fullmatch(_NUMBER[decimal])).any():
+        if cells[bad].iloc[:1].str.fullmatch(ANY_NUMBER).all():
+            problem = f"is no number with the decimal mark {decimal!r}. Mend it, or set `decimal`."
+        else:
+            problem = "is not a number. Mend it, or list it under `missing` in [data]."
+        table.refuse(index, bad, problem)
+    digits = cells.str.replace("[, '’]" if decimal == "." else "[. '’]", "", regex=True)
+    # Python's own conversion gives back every digit, which `pd.to_numeric` does not.
+    values = digits.str.replace(",", ".").to_numpy(object).astype(float)
+    return pd.Series(values, index=cells.index)
+
+
+def _decimal_mark(table: Table, texts: dict[int, pd.Series]) -> str:
+    """The mark that the cells show, or the separator's usual one if nothing speaks against it."""
+    usual = "," if table.separator == ";" else "."
+    votes = {".": 0, ",": 0}
+    doubts = []
+    for index, cells in texts.items():
+        point, comma = (cells.str.fullmatch(_NUMBER[mark]) for mark in ".,")
+        votes["."] += int((point & ~comma).sum())
+        votes[","] += int((comma & ~point).sum())
+        either = point & comma & cells.str.contains("[.,]")
+        if not either.any():
+            continue
+        unusual = not cells[either].str.contains(usual, regex=False).all()
+        # 963 beside 1.120 looks like grouped thousands.
+        grouped = table.separator != "," and cells.str.fullmatch(r"[-+]?\d{3}").any()
+        if unusual or grouped:
+            doubts.append((index, either))
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    if doubts:
+        table.refuse(
+            *doubts[0],
+            'may have decimals or grouped thousands. Set `decimal = "."` or `decimal = ","` in '
+            "[data].",
+        )
+    return usual

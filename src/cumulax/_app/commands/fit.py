@@ -1,0 +1,47 @@
+"""Estimate the free parameters by maximum likelihood, and write them as JSON."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+import cumulax as cx
+
+from .. import runtime
+from ..build import free_parameters, make_data, make_method, make_model
+from ..dataset import read_dataset
+from ..options import add_data_options, add_model_options, load
+from ..output import check_outputs, say, shows_progress
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
+    add_data_options(parser, "a .json file")
+
+
+def run(options: argparse.Namespace) -> int:
+    config, values = load(options)
+    check_outputs([(options.out, ())], options.config, options.data, options.estimates)
+    fixed = {name: values[name] for name, each in config.parameters.items() if not each.free}
+    if len(fixed) == len(values):
+        raise ValueError(
+            f"{config.path} has no free parameter. Mark one in [parameters], as in "
+            "`rate = { start = 1.0, lower = 0.0 }`."
+        )
+    dataset = read_dataset(options.data, config.data)
+
+    def model_at(free: Mapping[str, Any]) -> cx.Model:
+        return make_model(config, {**fixed, **free}, config.method, dataset.clock)
+
+    data = make_data(dataset, config.data, model_at(values).t0)
+    method, keywords = make_method(config.method)
+    fit = cx.fit(
+        model_at,
+        free_parameters(config, values),
+        data,
+        method,
+        progress=shows_progress(options),
+        devices=runtime.devices(options),
+        **keywords,
+    )
+    say(str(fit.summary()))
+    return 0

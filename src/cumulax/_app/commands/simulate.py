@@ -1,0 +1,96 @@
+"""Simulate the signal and its observations, and write a file that `filter` and `fit` read."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import cumulax as cx
+
+from .. import limits
+from ..build import make_model, state_names
+from ..clock import Clock
+from ..config import Config
+from ..options import add_model_options, add_simulation_options, load
+from ..output import TABLES, check_outputs, make_frame, say, write_table
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_model_options(parser)
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="a .csv, .npz or .parquet file"
+    )
+    add_simulation_options(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    config, values = load(options)
+    check_outputs([(options.out, TABLES)], options.config, options.estimates)
+    model, signal, data = draw(config, values, options.paths, options.seed, throw=True)
+    settings, (paths, rows, _) = config.data, signal.shape
+
+    observed = np.asarray(data.values)
+    if settings.kind != "samples":
+        first = np.nan if settings.kind == "increments" else 0.0
+        observed = np.pad(observed, ((0, 0), (1, 0), (0, 0)), constant_values=first)
+    if settings.kind == "path":
+        observed = observed.cumsum(axis=1)
+    if observed.shape[-1] != len(settings.observed):
+        raise ValueError(f"The model has {observed.shape[-1]} sensors. Name each in data.observed.")
+
+    times, clock = np.tile(data.ts, paths), config_clock(config)
+    columns: list[tuple[str, Any]] = [(settings.time, clock.dates(times) if clock else times)]
+    if settings.series is not None or paths > 1:
+        columns.append((settings.series or "path", np.repeat(np.arange(paths), rows)))
+    columns += zip(settings.observed, observed.reshape(paths * rows, -1).T, strict=True)
+    columns += [(text, np.tile(data.inputs[name], paths)) for name, text in settings.inputs.items()]
+    taken = {name for name, _ in columns}
+    names = [f"{name}_signal" if name in taken else name for name in state_names(config, model)]
+    columns += zip(names, signal.reshape(paths * rows, -1).T, strict=True)
+    write_table(make_frame(columns), options.out)
+    say(f"Wrote {paths:,} path{'s' * (paths > 1)} of {rows:,} times to {options.out}")
+
+
+def config_clock(config: Config) -> Clock | None:
+    """Simulated times are dates where the config says when time 0 is, and in what unit it runs."""
+    origin, unit = config.data.origin, config.data.time_unit
+    return Clock(pd.Timestamp(origin), unit) if origin and unit else None
+
+
+def draw(
+    config: Config, values: dict[str, float], paths: int | None, seed: int | None, throw: bool
+) -> tuple[cx.Model, np.ndarray, Any]:
+    """The model, and a batch of signals with their data, as [simulate] describes them."""
+    settings = config.simulate
+    if settings is None:
+        raise ValueError(
+            f"{config.path} does not say which times to simulate. Add a table [simulate], with "
+            "such keys as `end = 10.0` and `step = 0.01`."
+        )
+    paths = paths or settings.paths
+    width = max(len(config.model.states), 1) + len(config.data.observed)
+    limits.check(
+        paths * (settings.steps + 1) * width,
+        limits.VALUES,
+        "Values to simulate (paths × times × states and sensors)",
+        "Use fewer paths or times.",
+    )
+    ts = np.linspace(settings.start, settings.end, settings.steps + 1)
+    # A step of 0.1 should give 0.3, not 0.30000000000000004.
+    ts[1:-1] = ts[1:-1].round(11 - int(np.floor(np.log10(ts[1] - ts[0]))))
+    model = make_model(config, values, clock=config_clock(config))
+    signal, data = cx.simulate(
+        model,
+        ts,
+        key=jax.random.key(settings.seed if seed is None else seed),
+        paths=paths,
+        kind="samples" if config.data.kind == "samples" else "increments",
+        substeps=settings.substeps,
+        inputs={name: each({"t": ts}) + 0 * ts for name, each in settings.inputs.items()},
+        hold=config.data.hold,
+        throw=throw,
+    )
+    return model, np.asarray(signal), data

@@ -1,0 +1,233 @@
+"""A config file as plain, checked settings."""
+
+import dataclasses
+import datetime
+import math
+from pathlib import Path
+
+from . import limits
+from .clock import SECONDS
+from .expression import Expression
+from .model_config import (
+    Coordinates,
+    ModelConfig,
+    Parameter,
+    check_name,
+    read_coordinates,
+    read_model,
+    read_parameters,
+)
+from .section import Section, read_toml
+from .text import quoted
+
+MAX_SEED = 2**32 - 1
+_EXPANSION_KEYS = ("order", "rtol")
+_METHOD_KEYS = {
+    "tracking": _EXPANSION_KEYS,
+    "small-noise": _EXPANSION_KEYS,
+    "balanced": _EXPANSION_KEYS,
+    "particles": ("count", "seed"),
+    "grid": ("bounds", "points"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class DataConfig:
+    """`time`, `observed` and the values of `inputs` are columns, or expressions of columns."""
+
+    kind: str = "samples"
+    time: str = "time"
+    observed: tuple[str, ...] = ("y",)
+    inputs: dict[str, str] = dataclasses.field(default_factory=dict)
+    hold: str = "linear"
+    series: str | None = None
+    time_unit: str | None = None
+    origin: datetime.date | None = None
+    date_format: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: tuple[str, ...] = ()
+    skip_footer: int = 0
+    sort: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class MethodConfig:
+    """`coordinates` is None where they are the model's."""
+
+    name: str = "tracking"
+    label: str | None = None
+    coordinates: Coordinates | None = None
+    substeps: int | None = None
+    order: int = 3
+    rtol: float | None = None
+    count: int = 5000
+    seed: int = 0
+    bounds: tuple[tuple[float, ...], ...] = ()
+    points: tuple[int, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class SimulateConfig:
+    start: float
+    end: float
+    steps: int
+    paths: int
+    seed: int
+    substeps: int | None
+    inputs: dict[str, Expression]
+
+
+@dataclasses.dataclass(frozen=True)
+class CompareConfig:
+    paths: int
+    methods: tuple[MethodConfig, ...]
+    reference: MethodConfig | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    path: Path
+    model: ModelConfig
+    parameters: dict[str, Parameter]
+    data: DataConfig
+    method: MethodConfig
+    simulate: SimulateConfig | None
+    compare: CompareConfig
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Each parameter's fixed or starting value."""
+        return {name: parameter.value for name, parameter in self.parameters.items()}
+
+
+def read_config(path: Path) -> Config:
+    top = read_toml(path).allow(("model", "parameters", "data", "method", "simulate", "compare"))
+    top.require("model", "[model]")
+    parameters = read_parameters(top.table("parameters"))
+    data = _read_data(top.table("data"))
+    model = read_model(top.table("model"), parameters, data.inputs)
+    if model.python is None:
+        sensors = len(model.equations["observation"].entries)
+        if "observed" not in top.table("data") and sensors > 1:
+            data = dataclasses.replace(data, observed=tuple(f"y{i + 1}" for i in range(sensors)))
+        if len(data.observed) != sensors:
+            top.table("data").fail(
+                "observed",
+                f"has {len(data.observed)} entries, but model.observation has {sensors}. Give one "
+                "column per sensor.",
+            )
+    method = _read_method(top.table("method"), model)
+    simulate = _read_simulate(top.table("simulate"), data) if "simulate" in top else None
+    compare = _read_compare(top.table("compare"), model, method)
+    return Config(path, model, parameters, data, method, simulate, compare)
+
+
+def _read_data(section: Section) -> DataConfig:
+    section.allow([field.name for field in dataclasses.fields(DataConfig)])
+    section.require("kind", 'kind = "samples"')
+    if isinstance(section.values.get("inputs"), dict):
+        table = section.table("inputs")
+        inputs = {name: table.text(name) for name in table.values}
+    else:
+        inputs = {name: name for name in section.texts("inputs")}
+    for name in inputs:
+        check_name(section, "inputs", name)
+    origin = section.values.get("origin")
+    if not isinstance(origin, datetime.date | None):
+        section.fail("origin", f"is {quoted(origin)}. Give a date without quotes: 2020-01-31.")
+    separator = section.text("separator")
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        section.fail("separator", f'is {quoted(separator)}. Give one character, such as ";".')
+    return DataConfig(
+        kind=section.choice("kind", ("samples", "increments", "path")),
+        time=section.text("time", "time"),
+        observed=section.texts("observed") or ("y",),
+        inputs=inputs,
+        hold=section.choice("hold", ("linear", "previous"), "linear"),
+        series=section.text("series"),
+        time_unit=section.choice("time_unit", tuple(SECONDS)),
+        origin=origin,
+        date_format=section.text("date_format"),
+        separator=separator,
+        decimal=section.choice("decimal", (".", ",")),
+        encoding=section.text("encoding"),
+        missing=tuple(map(str, section.entries("missing").values.values())),
+        skip_footer=section.count("skip_footer", limits.HEADER_LINES, 0, least=0),
+        sort=section.flag("sort"),
+    )
+
+
+def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
+    name = section.choice("name", tuple(_METHOD_KEYS), "tracking")
+    section.allow(("name", "label", "coordinates", "substeps", *_METHOD_KEYS[name]))
+    bounds, points = _read_grid(section) if name == "grid" else ((), ())
+    return MethodConfig(
+        name=name,
+        label=section.text("label"),
+        coordinates=read_coordinates(section, model.states),
+        substeps=section.count("substeps", limits.SUBSTEPS),
+        order=section.count("order", limits.ORDER, MethodConfig.order),
+        rtol=section.positive("rtol"),
+        count=section.count("count", limits.PARTICLES, MethodConfig.count),
+        seed=section.count("seed", MAX_SEED, 0, least=0),
+        bounds=bounds,
+        points=points,
+    )
+
+
+def _read_grid(section: Section) -> tuple[tuple[tuple[float, ...], ...], tuple[int, ...]]:
+    section.require("bounds", "bounds = [[-5.0, 5.0]]")
+    section.require("points", "points = 200")
+    rows = section.entries("bounds")
+    nested = any(isinstance(row, list) for row in rows.values.values())
+    pairs = [rows.entries(key) for key in rows.values] if nested else [rows]
+    bounds = tuple(tuple(pair.number(key) for key in pair.values) for pair in pairs)
+    if any(len(pair) != 2 or pair[0] >= pair[1] for pair in bounds):
+        section.fail("bounds", "must hold a pair [low, high] for each state, with low below high.")
+    counts = section.entries("points")
+    points = tuple(counts.count(key, limits.GRID_POINTS, least=2) for key in counts.values)
+    if len(points) == 1:
+        points *= len(bounds)
+    if len(points) != len(bounds):
+        section.fail("points", "must be one number, or one for each pair of `bounds`.")
+    limits.check(math.prod(points), limits.GRID_POINTS, section.place("points"), "Use fewer.")
+    return bounds, points
+
+
+def _read_simulate(section: Section, data: DataConfig) -> SimulateConfig:
+    section.allow(("start", "end", "step", "paths", "seed", "substeps", "inputs"))
+    section.require("end", "end = 10.0")
+    section.require("step", "step = 0.01")
+    start, end, step = section.number("start", 0.0), section.number("end"), section.positive("step")
+    if end <= start:
+        section.fail("end", f"is {end:g}. Give a time after the start, {start:g}.")
+    steps = (end - start) / step
+    limits.check(steps, limits.ROWS, f"{section.place('step')} makes steps", "Take longer ones.")
+    if not math.isclose(steps, round(steps), rel_tol=1e-6):
+        section.fail(
+            "step", f"makes {steps:.7g} steps from start to end. Make that a whole number."
+        )
+    table = section.table("inputs").allow(data.inputs)
+    for name in data.inputs:
+        table.require(name, f'inputs = {{ {name} = "sin(t)" }}')
+    inputs = {name: table.expression(name) for name in data.inputs}
+    for expression in inputs.values():
+        expression.check_names(("t",), "A simulated input depends on the time only.")
+    return SimulateConfig(
+        start=start,
+        end=end,
+        steps=round(steps),
+        paths=section.count("paths", limits.PATHS, 1),
+        seed=section.count("seed", MAX_SEED, 0, least=0),
+        substeps=section.count("substeps", limits.SUBSTEPS),
+        inputs=inputs,
+    )
+
+
+def _read_compare(section: Section, model: ModelConfig, method: MethodConfig) -> CompareConfig:
+    section.allow(("paths", "methods", "reference"))
+    methods = tuple(_read_method(table, model) for table in section.tables("methods"))
+    reference = _read_method(section.table("reference"), model) if "reference" in section else None
+    return CompareConfig(section.count("paths", limits.PATHS, 100), methods or (method,), reference)

@@ -1,0 +1,109 @@
+"""Reading a data file of any format, which its first bytes tell."""
+
+import dataclasses
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow
+import pyarrow.parquet
+
+from . import limits
+from .config import DataConfig
+from .delimited import read_delimited
+from .table import Header, Table
+from .text import quoted, read_bytes
+
+_SPLIT = "Split the file, and use --save-state."
+
+
+def read_table(path: Path, config: DataConfig) -> Table:
+    content = read_bytes(path, limits.DATA_BYTES)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise _workbook(path)
+    reader = {b"PAR1": _read_parquet, b"PK\x03\x04": _read_npz}.get(content[:4])
+    if reader is None:
+        table = read_delimited(content, path, config)
+    else:
+        try:
+            table = reader(io.BytesIO(content), path, config)
+        except (pyarrow.ArrowException, zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+            raise ValueError(f"{path} is damaged or cut off ({error}). Export it again.") from None
+        cells = table.cells.iloc[: max(len(table.cells) - config.skip_footer, 0)]
+        table = dataclasses.replace(table, cells=cells.set_axis(range(1, len(cells) + 1)))
+    if table.cells.empty:
+        raise ValueError(f"{path} has no rows of data. Lines that start with # do not count.")
+    return table
+
+
+def _read_parquet(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
+    file = pyarrow.parquet.ParquetFile(source)
+    rows = file.metadata.num_rows
+    limits.check(rows, limits.ROWS, f"Rows in {path}", _SPLIT)
+    # pandas stores an evenly spaced index, such as years, in the metadata alone.
+    indices = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    ranges = {str(index["name"]): index for index in indices if isinstance(index, dict)}
+    stored = file.schema_arrow.names
+    header = Header([*stored, *(name for name in ranges if name not in [*stored, "None"])], path)
+    needed = header.needed(config)
+    limits.check(rows * len(needed), limits.VALUES, f"Values in {path}", _SPLIT)
+    columns = {}
+    for index in needed:
+        name = header.names[index]
+        if name in stored:
+            columns[index] = _typed(file.read([name]).column(0).to_pandas(), name, path)
+        else:
+            ends = (ranges[name][key] for key in ("start", "stop", "step"))
+            columns[index] = pd.Series(range(*ends)[:rows])
+    return Table(header, pd.DataFrame(columns))
+
+
+def _read_npz(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
+    with zipfile.ZipFile(source) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise _workbook(path)
+        header = Header([member.filename.removesuffix(".npy") for member in members], path)
+        needed = header.needed(config)
+        size = sum(members[index].file_size for index in needed)
+        limits.check(size, limits.DATA_BYTES, f"Bytes in {path} once unpacked", _SPLIT)
+        columns = {}
+        for index in needed:
+            name = header.names[index]
+            try:
+                array = np.lib.format.read_array(archive.open(members[index]), allow_pickle=False)
+            except ValueError as error:
+                raise ValueError(
+                    f"{path}: cannot read {quoted(name)} ({error}). Save numbers, dates or text."
+                ) from None
+            if not array.ndim or array.size != len(array) or array.dtype.names:
+                raise ValueError(
+                    f"{path}: {quoted(name)} has shape {array.shape}. Save each column as an "
+                    "array of its own, and tell series apart by a `series` column."
+                )
+            limits.check(array.size, limits.ROWS, f"Rows in {path}", _SPLIT)
+            array = array.ravel().astype(array.dtype.newbyteorder("="))
+            array = array.astype(str) if array.dtype.kind == "S" else array
+            columns[index] = _typed(pd.Series(array), name, path)
+    lengths = {header.names[index]: len(column) for index, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"{path} has arrays of lengths {lengths}. Give each one value per row.")
+    return Table(header, pd.DataFrame(columns))
+
+
+def _typed(column: pd.Series, name: str, path: Path) -> pd.Series:
+    """Numbers and dates stay as they are. All else is text, to be read as a CSV's cells are."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if column.dtype.kind == "c":
+        raise ValueError(f"{path}: {quoted(name)} is complex. Give its two parts as two columns.")
+    if column.dtype.kind in "biufmM":
+        return column
+    return column.astype("string[pyarrow]").fillna("").str.strip()
+
+
+def _workbook(path: Path) -> ValueError:
+    return ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack it.")

@@ -1,0 +1,216 @@
+"""The [model] and [parameters] tables."""
+
+import dataclasses
+import datetime
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from . import limits
+from .expression import NAME, Expression, parse
+from .section import Section
+from .text import quoted, suggest
+
+EQUATIONS = ("drift", "diffusion", "observation", "noise", "x0", "x0_cov", "t0", "eps")
+_EXAMPLES = {
+    "states": '["x"]',
+    "drift": '["-x"]',
+    "diffusion": '[["0.5"]]',
+    "observation": '["x"]',
+    "noise": "0.1",
+    "x0": "[0.0]",
+}
+
+
+class Parameter(NamedTuple):
+    value: float
+    free: bool = False
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Tensor(NamedTuple):
+    """A scalar, vector or matrix of expressions, row by row."""
+
+    shape: tuple[int, ...]
+    entries: tuple[Expression, ...]
+
+    @property
+    def names(self) -> set[str]:
+        return {name for entry in self.entries for name in entry.names}
+
+
+class Coordinates(NamedTuple):
+    """Logs of some states, or a bijection, or with neither the plain states."""
+
+    logs: tuple[int, ...] = ()
+    forward: Tensor | None = None
+    inverse: Tensor | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelConfig:
+    """Either `python` names a function, or `equations` holds `cx.Model`'s arguments by name."""
+
+    states: tuple[str, ...]
+    coordinates: Coordinates | None
+    python: str | None = None
+    equations: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    start_date: datetime.date | None = None
+
+
+def read_parameters(section: Section) -> dict[str, Parameter]:
+    parameters = {}
+    for name, given in section.values.items():
+        check_name(section, name, name)
+        if not isinstance(given, dict):
+            parameters[name] = Parameter(section.number(name))
+            continue
+        table = section.table(name).allow(("start", "lower", "upper"))
+        table.require("start", f"{name} = {{ start = 1.0, lower = 0.0 }}")
+        start = table.number("start")
+        lower, upper = (
+            endless if given.get(key, endless) == endless else table.number(key)
+            for key, endless in (("lower", -math.inf), ("upper", math.inf))
+        )
+        if not lower < start < upper:
+            table.fail("start", f"is {start:g}. Start strictly between {lower:g} and {upper:g}.")
+        parameters[name] = Parameter(start, True, lower, upper)
+    return parameters
+
+
+def read_model(
+    section: Section, parameters: Collection[str], inputs: Collection[str]
+) -> ModelConfig:
+    section.allow(("states", *EQUATIONS, "coordinates", "python"))
+    states = section.texts("states")
+    limits.check(len(states), limits.STATES, section.place("states"), "Use fewer states.")
+    if "python" in section:
+        return _read_python_model(section, states)
+    for key, example in _EXAMPLES.items():
+        section.require(key, f"{key} = {example}")
+    if not states:
+        section.fail("states", "is empty. Name each state.")
+    for name in states:
+        check_name(section, "states", name)
+    names = [*states, *parameters, *inputs]
+    if len(set(names)) < len(names):
+        twice = next(name for name in (*states, *inputs) if names.count(name) > 1)
+        section.fail("states", f"with the parameters and inputs name {twice!r} twice. Rename one.")
+
+    size = len(states)
+    equations = {
+        "drift": _vector(section, "drift", size),
+        "diffusion": _matrix(section, "diffusion", size),
+        "observation": _vector(section, "observation"),
+        "x0": _vector(section, "x0", size),
+    }
+    equations["noise"] = _noise(section, len(equations["observation"].entries))
+    if "x0_cov" in section:
+        equations["x0_cov"] = _matrix(section, "x0_cov", size)
+    start = section.values.get("t0")
+    start_date = start if isinstance(start, datetime.date) else None
+    for key in ("eps",) if start_date else ("eps", "t0"):
+        if key in section:
+            equations[key] = Tensor((), (section.expression(key),))
+    for key, tensor in equations.items():
+        if key in ("drift", "diffusion", "observation"):
+            known, hint = [*names, "t"], "Declare it in [parameters] or in `data.inputs`."
+        elif key == "noise":
+            known, hint = [*parameters, *inputs, "t"], "The noise cannot depend on the state."
+        else:
+            known, hint = [*parameters], f"`{key}` can depend on parameters only."
+        _check_names(tensor, known, hint)
+    return ModelConfig(states, read_coordinates(section, states), None, equations, start_date)
+
+
+def _read_python_model(section: Section, states: tuple[str, ...]) -> ModelConfig:
+    for key in EQUATIONS:
+        if key in section:
+            section.fail(key, "cannot stand beside `python`. Set it in that function.")
+    target = section.text("python")
+    if not re.fullmatch(rf"{NAME}(\.{NAME})*:{NAME}", target):
+        section.fail("python", f'is {quoted(target)}. Write "package.module:make_model".')
+    return ModelConfig(states, read_coordinates(section, states), target)
+
+
+def read_coordinates(section: Section, states: tuple[str, ...]) -> Coordinates | None:
+    if "coordinates" not in section:
+        return None
+    if not states:
+        section.fail("coordinates", "needs the states' names. Add `states` to [model].")
+    if not isinstance(section.values["coordinates"], dict):
+        if not isinstance(section.values["coordinates"], str):
+            section.fail("coordinates", 'must be "log", "plain" or as in `{ log = ["x"] }`.')
+        logs = section.choice("coordinates", ("log", "plain", "none")) == "log"
+        return Coordinates(tuple(range(len(states))) if logs else ())
+    table = section.table("coordinates").allow(("log", "forward", "inverse"))
+    if "log" in table:
+        for name in table.allow(("log",)).texts("log"):
+            if name not in states:
+                table.fail("log", f"names {quoted(name)}, not a state. {suggest(name, states)}")
+        return Coordinates(tuple(sorted({states.index(name) for name in table.texts("log")})))
+    table.require("forward", 'forward = ["log(x / (1 - x))"]')
+    table.require("inverse", 'inverse = ["sigmoid(x)"]')
+    forward, inverse = (_vector(table, key, len(states)) for key in ("forward", "inverse"))
+    for tensor in (forward, inverse):
+        _check_names(tensor, states, "Coordinates depend on the states only.")
+    return Coordinates((), forward, inverse)
+
+
+def check_name(section: Section, key: str, name: str) -> None:
+    if name == "t":
+        section.fail(key, "uses the name `t`, which is the time. Choose another.")
+    if not name.strip() or "`" in name or not name.isprintable():
+        section.fail(key, f"has the name {quoted(name)}. Use letters, digits and underscores.")
+
+
+def _check_names(tensor: Tensor, known: Collection[str], hint: str) -> None:
+    lookup = dict.fromkeys(known)
+    for entry in tensor.entries:
+        entry.check_names(lookup, hint)
+
+
+def _vector(section: Section, key: str, size: int | None = None) -> Tensor:
+    entries = section.expressions(key)
+    if size is not None and len(entries) != size:
+        section.fail(key, f"has {len(entries)} entries, but {size} are needed: one per state.")
+    if not entries:
+        section.fail(key, "is empty. Give one expression per sensor.")
+    limits.check(len(entries), limits.STATES, section.place(key), "Use fewer sensors.")
+    return Tensor((len(entries),), entries)
+
+
+def _noise(section: Section, sensors: int) -> Tensor:
+    given = section.values["noise"]
+    if not isinstance(given, list | dict):
+        return Tensor((), (section.expression("noise"),))
+    if isinstance(given, dict) or any(isinstance(row, list) for row in given):
+        return _matrix(section, "noise", sensors)
+    if len(given) != sensors:
+        section.fail("noise", f"has {len(given)} entries. Give one per sensor, {sensors} in all.")
+    return _vector(section, "noise")
+
+
+def _matrix(section: Section, key: str, size: int) -> Tensor:
+    if isinstance(section.values[key], dict):
+        table = section.table(key).allow(("diagonal",))
+        diagonal = table.expressions("diagonal")
+        if len(diagonal) not in (1, size):
+            table.fail("diagonal", f"has {len(diagonal)} entries. Give {size}, or one for all.")
+        zero = parse("0", section.place(key))
+        cells = range(size)
+        entries = (diagonal[i % len(diagonal)] if i == j else zero for i in cells for j in cells)
+        return Tensor((size, size), tuple(entries))
+    listed = section.entries(key)
+    rows = [listed.expressions(name) for name in listed.values]
+    flat = size > 1 and not all(isinstance(row, list) for row in listed.values.values())
+    if flat or len(rows) != size or len({len(row) for row in rows}) != 1 or not rows[0]:
+        section.fail(
+            key,
+            f"must be a matrix of {size} rows of equal length. For two rows write "
+            '[["a", "b"], ["c", "d"]], a single column as [["a"], ["b"]], or a diagonal as '
+            '{ diagonal = ["a", "b"] }.',
+        )
+    return Tensor((size, len(rows[0])), tuple(entry for row in rows for entry in row))

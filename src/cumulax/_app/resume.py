@@ -1,0 +1,86 @@
+"""Stored states, with what the next file needs to line up with them: its clock and its series."""
+
+import json
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cumulax as cx
+
+from .._files import atomic_write
+from .config import Config
+from .dataset import Dataset, read_dataset
+from .text import quoted
+
+# An extra member of the library's archive, so that `cx.load_state` reads the file too.
+_CONTEXT = "context.json"
+
+
+def save(path: Path, state: Any, dataset: Dataset, config: Config) -> None:
+    with atomic_write(path) as draft:
+        cx.save_state(draft, state)
+        with zipfile.ZipFile(draft, "a") as archive:
+            archive.writestr(_CONTEXT, json.dumps(_context(dataset, config)))
+
+
+def load(path: Path, data: Path, config: Config) -> tuple[Any, Dataset, np.ndarray]:
+    """The state, the new file's series on its clock, and the time at which each one stopped."""
+    state = cx.load_state(path)
+    with zipfile.ZipFile(path) as archive:
+        stored = json.loads(archive.read(_CONTEXT)) if _CONTEXT in archive.namelist() else {}
+    origin = pd.Timestamp(stored["origin"]) if stored.get("origin") else None
+    dataset = read_dataset(data, config.data, origin)
+    if dataset.clock and not stored and config.data.origin is None:
+        raise ValueError(
+            f"{path} was stored from Python and knows no dates. Give the date of its time 0 in "
+            "[data], as in `origin = 2020-01-31`."
+        )
+    for name, value in _context(dataset, config).items():
+        if stored.get(name, value) != value:
+            raise ValueError(
+                f"{path} was stored with {name} {quoted(stored[name])}, but this run has "
+                f"{quoted(value)}. Use the same ones in the same order, or leave out --state."
+            )
+    ends = sum(np.asarray(state.arrays[f"time/{part}"], float) for part in ("value", "remainder"))
+    return state, dataset, _join(np.asarray(ends), dataset, config.data.kind)
+
+
+def _join(ends: np.ndarray, dataset: Dataset, kind: str) -> np.ndarray:
+    """Check that the file takes up where the state stopped."""
+    starts = dataset.rows.times[dataset.rows.first]
+    if ends.size not in (1, starts.size):
+        raise ValueError(f"--state holds {ends.size} series, but {dataset.path} has {starts.size}.")
+    # A float32 state keeps its time to about 1e-14.
+    same = np.isclose(starts, ends, rtol=1e-13, atol=0)
+    ends = np.where(same, starts, ends)
+    if (starts < ends).any():
+        first = dataset.rows.stamps[dataset.rows.first[(starts < ends).argmax()]]
+        raise ValueError(
+            f"{dataset.path} begins at {first}, before the end of --state. Give only the new rows."
+        )
+    if kind == "path" and not same.all():
+        raise ValueError(
+            f"{dataset.path} holds Y itself, so the increment since --state would be lost. Begin "
+            "it with the last row of the file before."
+        )
+    if kind == "samples" and np.isfinite(dataset.values[dataset.rows.first[same]]).any():
+        warnings.warn(
+            f"{dataset.path} begins at the time at which --state ends, and that row counts as a "
+            "new measurement. Remove it if it is a copy of the old one.",
+            stacklevel=1,
+        )
+    return ends
+
+
+def _context(dataset: Dataset, config: Config) -> dict[str, Any]:
+    clock, labels = dataset.clock, dataset.labels
+    return {
+        "states": list(config.model.states),
+        "series": None if labels is None else list(map(str, labels)),
+        "origin": clock and clock.origin.isoformat(),
+        "time_unit": clock and clock.unit,
+    }

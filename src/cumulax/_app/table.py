@@ -1,0 +1,97 @@
+"""Columns of a file, and how a config's `time`, `observed`, `inputs` and `series` find them."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import pandas as pd
+
+from .config import DataConfig
+from .expression import CONSTANTS, Expression, parse
+from .text import fold, quoted, suggest
+
+
+class Header:
+    """The names of a file's columns. A name matches in any letter case if only one does."""
+
+    def __init__(self, names: Sequence[str], path: Path) -> None:
+        self.names, self.path = list(names), path
+        self._folded = collections.defaultdict(list)
+        for index, name in enumerate(self.names):
+            self._folded[fold(name)].append(index)
+
+    def __contains__(self, name: str) -> bool:
+        return fold(name) in self._folded
+
+    def index(self, name: str, setting: str) -> int:
+        found = self._folded.get(fold(name), [])
+        found = [index for index in found if self.names[index] == name] or found
+        if not found:
+            raise ValueError(
+                f"{self.path} has no column {quoted(name)}, which `{setting}` needs. "
+                + suggest(name, filter(None, self.names))
+            )
+        if len(found) > 1:
+            raise ValueError(f"{self.path} has {len(found)} columns {quoted(name)}. Rename one.")
+        return found[0]
+
+    def expression(self, text: str, setting: str) -> Expression:
+        """`text` as the name of a column if there is one, or else as an expression of columns."""
+        if text not in self and setting != "data.series":
+            try:
+                return parse(text, setting)
+            except ValueError as error:
+                raise ValueError(
+                    f"{self.path} has no column {quoted(text)}. {suggest(text, self.names)} "
+                    f"Nor is it an expression: {error}"
+                ) from None
+        return Expression(text, text, setting, {text: 0})
+
+    def columns(self, expression: Expression) -> dict[str, int]:
+        """The column that each of an expression's names stands for."""
+        names = [name for name in expression.names if name in self or name not in CONSTANTS]
+        # A misspelt "flow (m3/s)" parses, but it is the whole name that should be offered.
+        if not any(name in self for name in names) and len(names) != 1:
+            names = [expression.text]
+        return {name: self.index(name, expression.place) for name in names}
+
+    def needed(self, config: DataConfig) -> list[int]:
+        expressions = [self.expression(text, setting) for setting, text in sources(config)]
+        return sorted({index for each in expressions for index in self.columns(each).values()})
+
+
+def sources(config: DataConfig) -> list[tuple[str, str]]:
+    """Each setting that reads the file, with its text."""
+    found = [("data.time", config.time), *(("data.observed", text) for text in config.observed)]
+    found += [("data.inputs", text) for text in config.inputs.values()]
+    return found if config.series is None else [*found, ("data.series", config.series)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The needed columns of a file.
+
+    Attributes:
+        cells: labelled by column index, and by line of a text file or row of another, from 1.
+        separator: None unless the file is text.
+        guessed: whether the code page was guessed.
+    """
+
+    header: Header
+    cells: pd.DataFrame
+    separator: str | None = None
+    guessed: bool = False
+
+    def place(self, row: int) -> str:
+        return f"{self.header.path}, {'line' if self.separator else 'row'} {row}"
+
+    def refuse(self, column: int, bad: pd.Series, problem: str) -> NoReturn:
+        """Point to the first cell of `column` that is `bad`."""
+        row = int(bad.idxmax())
+        cell = self.cells[column].loc[row]
+        if self.separator and row == self.cells.index[-1]:
+            problem += " If the last line is a total or a note, set `skip_footer = 1` in [data]."
+        name = quoted(self.header.names[column])
+        raise ValueError(f"{self.place(row)}, column {name}: {quoted(str(cell))} {problem}")
