@@ -2,6 +2,7 @@
 
 from importlib.metadata import version as _version
 
+from . import plot
 from ._coordinates import Bijection, Log
 from ._data import Increments, Samples, stack
 from ._errors import AccuracyWarning, FilterError
@@ -33,6 +34,7 @@ __all__ = [
     "filter",
     "load_state",
     "log_likelihood",
+    "plot",
     "save_state",
     "simulate",
     "stack",
