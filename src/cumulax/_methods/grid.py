@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._arrays import floats, is_traced, whole_number
+from .._arrays import host_floats, is_traced, whole_number
 from .._interval import Interval
 from .._laws.gaussian import square_root
 from .._laws.interpolation import HALF_WIDTH, is_resolved
@@ -33,7 +33,7 @@ _TOLERATED_RINGING = 10.0
 
 
 class Masses(NamedTuple):
-    """The mass at each node of a grid from `low` to `high`.
+    """The mass at each node of the grid.
 
     Attributes:
         information: the precision that data have added, per cell squared, while the posterior
@@ -41,8 +41,6 @@ class Masses(NamedTuple):
     """
 
     weights: Array
-    low: Array
-    high: Array
     information: Array
     log_likelihood: Array
 
@@ -61,21 +59,22 @@ class Grid(AbstractMethod):
         substeps: steps per interval. By default they follow the model's rates.
     """
 
-    bounds: Array
+    bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
     points: tuple[int, ...] = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
 
     def __init__(self, bounds: Any, points: Any, *, substeps: Any = None) -> None:
-        self.bounds = jnp.atleast_2d(floats(bounds, "bounds"))
-        if self.bounds.shape not in ((1, 2), (2, 2)):
+        if is_traced(bounds):
+            raise ValueError("`bounds` must be plain numbers. Make the `Grid` outside `jit`.")
+        given = np.atleast_2d(host_floats(bounds, "bounds"))
+        if given.shape not in ((1, 2), (2, 2)):
             raise ValueError(
                 f"`bounds` has shape {np.shape(bounds)}. Give (low, high) for each of one or two "
                 "states. For more states, use `cx.Particles`."
             )
-        if not is_traced(self.bounds):
-            given = np.asarray(self.bounds)
-            if not (np.isfinite(given).all() and (given[:, 0] < given[:, 1]).all()):
-                raise ValueError(f"`bounds` is {given.tolist()}. Give finite pairs (low, high).")
+        if not (np.isfinite(given).all() and (given[:, 0] < given[:, 1]).all()):
+            raise ValueError(f"`bounds` is {given.tolist()}. Give finite pairs (low, high).")
+        self.bounds = tuple((low, high) for low, high in given.tolist())
         counts = list(points) if np.ndim(points) else [points] * len(self.bounds)
         if len(counts) != len(self.bounds):
             raise ValueError(
@@ -89,26 +88,27 @@ class Grid(AbstractMethod):
         return 4
 
     def label(self) -> str:
-        return f"Grid(points={' x '.join(map(str, self.points))})"
+        return f"Grid(bounds={self.bounds}, points={self.points})"
 
     def check(self, model: Model, request: Request) -> None:
-        weighted.check_request("Grid", model, request)
+        weighted.check_request("Grid", request)
         if model.states != len(self.points):
             remedy = "Give (low, high) for each" if model.states < 3 else "Use `cx.Particles`"
             raise ValueError(
                 f"`bounds` is for {len(self.points)} states, but the model has {model.states}. "
                 f"{remedy}: `Grid` serves one or two."
             )
-        mesh = self._mesh(model)
-        if not is_traced(mesh) and not np.isfinite(mesh.cell).all():
-            raise ValueError(
-                f"`bounds` {self.bounds.tolist()} reach outside the model's `coordinates`. Under "
-                "`Log`, give a lower bound above 0."
-            )
+        with jax.ensure_compile_time_eval():
+            cell = self._mesh(model).cell
+            if not is_traced(cell) and not np.isfinite(cell).all():
+                raise ValueError(
+                    f"`bounds` {self.bounds} reach outside the model's `coordinates`. Under `Log`, "
+                    "give a lower bound above 0."
+                )
 
     def _mesh(self, model: Model) -> Mesh:
         """The smallest box in the working coordinates that holds the corners of `bounds`."""
-        corners = jnp.stack(jnp.meshgrid(*self.bounds), -1).reshape(-1, len(self.points))
+        corners = jnp.stack(jnp.meshgrid(*jnp.array(self.bounds)), -1).reshape(-1, len(self.points))
         if model.coordinates is not None:
             corners = jax.vmap(model.coordinates.forward)(corners)
         return Mesh(corners.min(0), corners.max(0), self.points)
@@ -116,20 +116,18 @@ class Grid(AbstractMethod):
     def begin(
         self, model: Model, request: Request, interval: Interval, path: Int[Array, ""]
     ) -> Masses:
-        mesh = self._mesh(model)
-        weights = mesh.gaussian(*model.prior())
+        weights = self._mesh(model).gaussian(*model.prior())
         information = jnp.where(is_resolved(weights), _TOLERATED_INFORMATION, jnp.zeros(()))
-        return Masses(weights, mesh.low, mesh.high, information, jnp.zeros(()))
+        return Masses(weights, information, jnp.zeros(()))
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
-        # Not the belief's own: a driver may copy that for every path, and the matrices with it.
         mesh = self._mesh(model)
         moving = interval.length > 0
         needed = self.substeps or request.substeps or _steps(model, request, interval, mesh)
         count = jnp.where(moving, needed, 0.0)
         stiff = count > _MOST_STEPS
         crossed, edge = _cross(model, request, interval, mesh, belief, jnp.where(stiff, 0.0, count))
-        crossed, failure, _ = _judged(crossed, edge, mesh)
+        crossed, failure, _ = _judged(crossed, edge)
         # A sample may yet bring a prior that is wider than the grid inside it.
         failure = jnp.where(moving | request.increments, failure, 0)
         return Outcome(crossed, jnp.where(stiff | (edge == jnp.inf), Failure.TOO_STIFF, failure))
@@ -146,7 +144,7 @@ class Grid(AbstractMethod):
             information=belief.information + gained,
             log_likelihood=belief.log_likelihood + gain,
         )
-        return _judged(_choose(interval.seen.any(), updated, belief), jnp.zeros(()), mesh)
+        return _judged(_choose(interval.seen.any(), updated, belief), jnp.zeros(()))
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         mesh = self._mesh(model)
@@ -201,7 +199,8 @@ def _steps(model: Model, request: Request, interval: Interval, mesh: Mesh) -> Ar
     angle = rates.turning(interval, values)
     # One state's steady dynamics are exact in one step, of any length.
     if request.increments or len(mesh.shape) == 2 or rates.depends_on(values, interval.length):
-        angle = jnp.fmax(angle, interval.length * jnp.nanmean(mesh.tabulate(rate)))
+        table = mesh.tabulate(rate)
+        angle = jnp.fmax(angle, interval.length * table.mean(where=jnp.isfinite(table)))
     return jnp.maximum(jnp.ceil(jax.lax.stop_gradient(angle) / _REACH - 1e-3), 1.0)
 
 
@@ -228,7 +227,7 @@ def _cross(
         return masses._replace(weights=weights), jnp.maximum(edge, reached), index + 1
 
     def split(carry: Any) -> Any:
-        (weights, low, high, information, total), edge, index = carry
+        (weights, information, total), edge, index = carry
         for time, share in ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6)):
             if time:
                 weights, reached = move((index + time - 0.5) * step, weights)
@@ -240,12 +239,12 @@ def _cross(
                 slopes = _slopes(interval, now, mesh)
                 response = (slopes[:, :, None] * mesh.tabulate(now.diffusion)[None]).sum(1)
                 pull = sum(e[None] * row for e, row in zip(errors, response, strict=True))
-                score += step**2 / 48 * weighted.squared(jnp.asarray(pull))
+                score -= step**2 / 48 * weighted.squared(jnp.asarray(pull))
                 information += step * _information(slopes, mesh, weights)
             weights, gain = _weighed(weights, share * step * score)
             constant = weighted.normaliser(interval, log_det, True)
             total += jnp.where(interval.seen.any(), gain + share / count * constant, 0.0)
-        return Masses(weights, low, high, information, total), edge, index + 1
+        return Masses(weights, information, total), edge, index + 1
 
     carry = (belief, transport.edge_share(belief.weights), jnp.zeros(()))
     body = split if request.increments else drift
@@ -271,19 +270,17 @@ def _weighed(weights: Array, score: Array) -> tuple[Array, Array]:
     peak = jax.lax.stop_gradient(score.max())
     weights = weights * jnp.exp(score - peak)
     total = weights.sum()
-    return weights / total, peak + jnp.log(total)
+    return weights / jnp.where(total > 0, total, 1.0), peak + jnp.log(total)
 
 
-def _judged(belief: Masses, edge: Array, mesh: Mesh) -> Outcome:
+def _judged(belief: Masses, edge: Array) -> Outcome:
     """Fail a posterior that has reached the edge, or that the grid cannot resolve."""
-    resolved = is_resolved(belief.weights)
+    resolved, total = is_resolved(belief.weights), belief.weights.sum()
     narrow = belief.information < _TOLERATED_INFORMATION
     narrow &= jnp.abs(belief.weights).sum() < _TOLERATED_RINGING
     sound = jnp.maximum(edge, transport.edge_share(belief.weights)) < _TOLERATED_EDGE
     sound &= (resolved | narrow) & jnp.isfinite(belief.log_likelihood)
-    sound &= jnp.abs(belief.weights.sum() - 1) < _TOLERATED_EDGE
-    # Bounds that differ from a stored belief's would put its masses in the wrong places.
-    offsets = jnp.abs(belief.low - mesh.low) + jnp.abs(belief.high - mesh.high)
-    sound &= (offsets < 1e-3 * mesh.cell).all()
+    sound &= jnp.abs(total - 1) < _TOLERATED_EDGE
     information = jnp.where(resolved, _TOLERATED_INFORMATION, belief.information)
-    return Outcome(belief._replace(information=information), jnp.where(sound, 0, Failure.LEFT_GRID))
+    cause = jnp.where(jnp.isnan(total), Failure.NOT_FINITE, Failure.LEFT_GRID)
+    return Outcome(belief._replace(information=information), jnp.where(sound, 0, cause))

@@ -16,7 +16,7 @@ from .._linalg import matmul
 from .._model import Coefficients, Model
 from .base import AbstractMethod, Failure, Outcome, Request, Summary
 from .reference import draws, sde, weighted
-from .reference.loop import repeat
+from .reference.loop import once, repeat
 
 _MOST_STEPS = 2**16
 # How many particles the model's rates are measured on.
@@ -30,7 +30,7 @@ class Swarm(NamedTuple):
 
     particles: Array
     weights: Array
-    key: Array
+    stream: draws.Stream
     log_likelihood: Array
 
 
@@ -74,33 +74,32 @@ class Particles(AbstractMethod):
         return f"Particles(count={self.count})"
 
     def check(self, model: Model, request: Request) -> None:
-        weighted.check_request("Particles", model, request)
+        weighted.check_request("Particles", request)
 
     def begin(
         self, model: Model, request: Request, interval: Interval, path: Int[Array, ""]
     ) -> Swarm:
         mean, cov = model.prior()
-        first, rest = jax.random.split(jax.random.fold_in(draws.wrap(self.key), path))
-        normal = jax.random.normal(first, (mean.size, self.count))
+        stream = draws.Stream.of(self.key, path)
+        normal = stream.normal((mean.size, self.count))
         particles = mean[:, None] + matmul(square_root(cov), normal)
         weights = jnp.ones(self.count) / self.count
-        return Swarm(particles, weights, jax.random.key_data(rest), jnp.zeros(()))
+        return Swarm(particles, weights, stream.after(1), jnp.zeros(()))
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         moving = interval.length > 0
-        next_key, pick, moves = jax.random.split(draws.wrap(belief.key), 3)
-        start, weights = _resampled(belief.particles, belief.weights, pick, moving)
-        walk = self._walk(model, request, interval, start, moves)
-        key = jnp.where(moving, jax.random.key_data(next_key), belief.key)
+        start, weights = _resampled(belief.particles, belief.weights, belief.stream, moving)
+        walk = self._walk(model, request, interval, start, belief.stream.after(1))
+        stream = belief.stream.after(walk.steps + moving)
         constant = jnp.zeros(())
         if request.increments:
             constant = jnp.where(moving, weighted.normaliser(interval, walk.log_det, True), 0.0)
-        swarm = Swarm(walk.particles, weights, key, belief.log_likelihood + constant)
+        swarm = Swarm(walk.particles, weights, stream, belief.log_likelihood + constant)
         outcome = _weighed(swarm, walk.score, interval.seen.any() & moving & request.increments)
         return outcome._replace(failure=jnp.where(walk.done, outcome.failure, Failure.TOO_STIFF))
 
     def _walk(
-        self, model: Model, request: Request, interval: Interval, start: Array, key: Array
+        self, model: Model, request: Request, interval: Interval, start: Array, stream: draws.Stream
     ) -> _Walk:
         """Move the particles across the interval, and integrate each one's log-likelihood."""
         substeps = self.substeps or request.substeps
@@ -111,7 +110,8 @@ class Particles(AbstractMethod):
         longest = sde.longest_step(model, interval, start[:, 0], reach, request.increments)
 
         def going(walk: _Walk) -> Array:
-            return ~walk.done & (walk.steps < (substeps or _MOST_STEPS))
+            alive = ~sde.stalled(walk.elapsed, walk.trial)
+            return ~walk.done & (walk.steps < (substeps or _MOST_STEPS)) & alive
 
         def move(walk: _Walk) -> _Walk:
             if substeps is None:
@@ -122,7 +122,8 @@ class Particles(AbstractMethod):
                 step, done = sde.even_step(interval.length - walk.elapsed, fitting)
             else:
                 step, done = interval.length / substeps, walk.steps + 1 >= substeps
-            shocks = draws.shocks(jax.random.fold_in(key, walk.steps), (noises, self.count))
+            own = stream.after(walk.steps)
+            shocks = once(lambda: own.shocks((noises, self.count)), going(walk))
             moved = jax.vmap(
                 lambda u, shock: sde.advance(model, interval, walk.elapsed, step, u, shock)[0],
                 in_axes=1,
@@ -189,19 +190,23 @@ def _weighed(swarm: Swarm, score: Array, informed: Array) -> Outcome:
     weights = jnp.where(informed | (lost > 0), weights / total, swarm.weights)
     gain = jnp.where(informed, peak + jnp.log(total), 0.0)
     failure = jnp.where((lost > _TOLERATED_LOSS) | ~jnp.isfinite(gain), Failure.NOT_FINITE, 0)
-    belief = Swarm(particles, weights, swarm.key, swarm.log_likelihood + gain)
+    belief = Swarm(particles, weights, swarm.stream, swarm.log_likelihood + gain)
     return Outcome(belief, failure, (lost > 0).astype(int))
 
 
-def _resampled(particles: Array, weights: Array, key: Array, allowed: Array) -> tuple[Array, Array]:
+def _resampled(
+    particles: Array, weights: Array, stream: draws.Stream, allowed: Array
+) -> tuple[Array, Array]:
     """Systematic resampling, where the weights have grown uneven."""
     count = weights.size
     due = allowed & ((weights**2).sum() * count > 2)
 
+    offset = stream.uniform(())
+
     def resample() -> tuple[Array, Array]:
         running = _running_sum(weights)
         # Where each particle's copies end. Counting the ends passed needs no search.
-        ends = (running / running[-1] * count + jax.random.uniform(key)).astype(jnp.int32)
+        ends = (running / running[-1] * count + offset).astype(jnp.int32)
         passed = jnp.zeros(count).at[ends[:-1]].add(1.0, mode="drop")
         parents = _running_sum(passed).astype(jnp.int32)
         # These are all 1, but carry the derivative of the chance of being picked.

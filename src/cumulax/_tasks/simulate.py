@@ -16,8 +16,8 @@ from .._laws.gaussian import square_root
 from .._linalg import matmul
 from .._methods.base import Failure
 from .._methods.reference import sde
-from .._methods.reference.draws import key_data, wrap
-from .._methods.reference.loop import MOST_STEPS, repeat
+from .._methods.reference.draws import Stream, key_data
+from .._methods.reference.loop import MOST_STEPS, once, repeat
 from .._model import Model
 
 # The product of a step and the model's rate.
@@ -30,9 +30,9 @@ _REASONS = {
         "you set `substeps`, raise it or leave it out"
     ),
     Failure.TOO_STIFF: (
-        f"one interval needs more than {MOST_STEPS} steps. The model is very stiff there, or the "
-        "state is exploding or reaching the edge of its range: check the drift and the diffusion, "
-        "or add times in between"
+        "the steps shrank to nothing, so the state explodes or reaches the edge of its range, or "
+        "the model is very stiff. Check the drift; keep a positive state positive with "
+        "`coordinates=cx.Log()`; for a stiff model add times in between"
     ),
     Failure.TIME_GOES_BACK: "time goes back. Sort `ts`, and set `t0` no later than the first time",
 }
@@ -144,15 +144,14 @@ def _paths(
     hold: str,
 ) -> Any:
     def one(rows: Any, path: Array) -> Any:
-        own = jax.random.fold_in(wrap(key), path)
-        return _path(model, rows, own, increments, substeps, hold)
+        return _path(model, rows, Stream.of(key, path), increments, substeps, hold)
 
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 2 else None, rows)
     return jax.vmap(one, in_axes=(axes, 0))(rows, jnp.arange(paths))
 
 
 def _path(
-    model: Model, rows: Any, key: Array, increments: bool, substeps: int | None, hold: str
+    model: Model, rows: Any, stream: Stream, increments: bool, substeps: int | None, hold: str
 ) -> Any:
     starts, ends, lengths, after = rows
     before = {name: jnp.concatenate([u[:1], u[:-1]]) for name, u in after.items()}
@@ -161,15 +160,14 @@ def _path(
     blank = jnp.zeros(jax.eval_shape(lambda: first.observation(mean)).shape)
 
     def cross(carry: Any, row: Any) -> Any:
-        u, failure = carry
-        index, start, end, length, before, after = row
+        u, stream, failure = carry
+        start, end, length, before, after = row
         interval = Interval(start, end, length, blank, blank == 0, before, after, hold)
-        moves, sensors = jax.random.split(jax.random.fold_in(key, index + 1))
-        walk = _walk(model, interval, u, moves, increments, substeps)
+        walk = _walk(model, interval, u, stream.after(1), increments, substeps)
         now = interval.at_end(model)
         value = walk.increment
         if not increments:
-            value = now.observation(walk.u) + _noise(now.noise(blank.size), sensors)
+            value = now.observation(walk.u) + _noise(now.noise(blank.size), stream)
         x = now.state(walk.u)
         finite = jnp.isfinite(jnp.concatenate([walk.u, x, value])).all()
         failure = jnp.select(
@@ -177,15 +175,15 @@ def _path(
             [failure, int(Failure.TIME_GOES_BACK), int(Failure.NOT_FINITE), int(Failure.TOO_STIFF)],
         )
         u, x, value = (jnp.where(failure > 0, jnp.nan, part) for part in (walk.u, x, value))
-        return (u, failure), (x, value, failure)
+        return (u, stream.after(walk.steps + 1), failure), (x, value, failure)
 
-    u = mean + _noise(square_root(cov), jax.random.fold_in(key, 0))
-    table = (jnp.arange(ends.size), starts, ends, lengths, before, after)
-    return jax.lax.scan(cross, (u, jnp.zeros((), int)), table)[1]
+    u = mean + _noise(square_root(cov), stream)
+    table = (starts, ends, lengths, before, after)
+    return jax.lax.scan(cross, (u, stream.after(1), jnp.zeros((), int)), table)[1]
 
 
-def _noise(factor: Array, key: Array) -> Array:
-    return matmul(factor, jax.random.normal(key, factor.shape[1:]))
+def _noise(factor: Array, stream: Stream) -> Array:
+    return matmul(factor, stream.normal(factor.shape[1:]))
 
 
 class _Walk(NamedTuple):
@@ -198,7 +196,12 @@ class _Walk(NamedTuple):
 
 
 def _walk(
-    model: Model, interval: Interval, u: Array, key: Array, increments: bool, substeps: int | None
+    model: Model,
+    interval: Interval,
+    u: Array,
+    stream: Stream,
+    increments: bool,
+    substeps: int | None,
 ) -> _Walk:
     """Step across one interval, adding up the increment of Y."""
     first = interval.during(model, jnp.zeros(()))
@@ -208,7 +211,8 @@ def _walk(
     longest = sde.longest_step(model, interval, u, _REACH, increments)
 
     def going(walk: _Walk) -> Array:
-        return ~walk.done & (walk.steps < MOST_STEPS) & jnp.isfinite(walk.u).all()
+        alive = jnp.isfinite(walk.u).all() & ~sde.stalled(walk.elapsed, walk.trial)
+        return ~walk.done & (walk.steps < MOST_STEPS) & alive
 
     def move(walk: _Walk) -> _Walk:
         if substeps is None:
@@ -218,7 +222,8 @@ def _walk(
             step, done = sde.even_step(interval.length - walk.elapsed, fitting)
         else:
             step, done = interval.length / substeps, walk.steps + 1 >= substeps
-        draws = jax.random.normal(jax.random.fold_in(key, walk.steps), (3 * noises + columns,))
+        own = stream.after(walk.steps)
+        draws = once(lambda: own.normal((3 * noises + columns,)), going(walk))
         kick, bridge, sign = draws[: 3 * noises].reshape(3, noises)
         shocks = sde.Shocks(kick, bridge, jnp.where(sign > 0, 1.0, -1.0))
         u, stages = sde.advance(model, interval, walk.elapsed, step, walk.u, shocks)

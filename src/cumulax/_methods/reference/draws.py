@@ -1,7 +1,11 @@
-"""Random keys as plain arrays, and the draws that move a cloud of particles."""
+"""Random numbers as a hash of a key and a count, both of them plain arrays that a file can hold.
+
+The hash is JAX's own, Threefry-2x32. On a CPU JAX runs its rounds as a loop over whole arrays.
+Written out, they stay in registers, and they compile as one kernel.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +15,7 @@ from .sde import Shocks
 
 
 def key_data(key: Any) -> UInt32[Array, "2"]:
-    """Two words that stand for a JAX key of any kind, and that a file can hold."""
+    """Two words that stand for a JAX key of any kind."""
     try:
         return jax.random.bits(key, (2,), jnp.uint32)
     except (TypeError, ValueError):
@@ -20,35 +24,51 @@ def key_data(key: Any) -> UInt32[Array, "2"]:
         ) from None
 
 
-def wrap(words: UInt32[Array, "2"]) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+class Stream(NamedTuple):
+    """One path's random numbers. Each draw needs a new `count`, which `after` gives."""
+
+    key: Array
+    count: Array
+
+    @classmethod
+    def of(cls, key: UInt32[Array, "2"], path: Array) -> "Stream":
+        return cls(jnp.stack(cls(key, path.astype(jnp.uint32)).words(())), jnp.uint32(0))
+
+    def after(self, draws: Any) -> "Stream":
+        return Stream(self.key, self.count + jnp.asarray(draws).astype(jnp.uint32))
+
+    def words(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        keys = (self.key[0], self.key[1], self.key[0] ^ self.key[1] ^ jnp.uint32(0x1BD11BDA))
+        left = self.count + keys[0]
+        right = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + keys[1]
+        for group in range(1, 6):
+            for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+                left = left + right
+                right = (right << turn | right >> (32 - turn)) ^ left
+            left, right = left + keys[group % 3], right + (keys[(group + 1) % 3] + group)
+        return left, right
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        """Strictly between 0 and 1, with all the digits of JAX's precision."""
+        high, low = self.words(shape)
+        if jnp.finfo(jnp.result_type(float)).bits == 32:
+            return _single(high)
+        return (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape) - 1)
+
+    def shocks(self, shape: tuple[int, ...]) -> Shocks:
+        """All three shocks from one hash, as a cloud of particles needs them.
+
+        The increment is Gaussian out to 5.3 standard deviations. The bridge is uniform, which
+        gives it the two moments that the step's order rests on.
+        """
+        high, low = self.words(shape)
+        increment = jax.lax.erf_inv(2 * _single(high) - 1).astype(float) * math.sqrt(2)
+        bridge = (_single(low).astype(float) - 0.5) * math.sqrt(12)
+        return Shocks(increment, bridge, (low & 1).astype(float) * 2 - 1)
 
 
-def random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """The words of `jax.random.bits`: the Threefry-2x32 hash of a counter.
-
-    On a CPU JAX runs its rounds as a loop over whole arrays. Written out, they stay in registers.
-    """
-    first, second = jax.random.key_data(key)
-    keys = (first, second, first ^ second ^ jnp.uint32(0x1BD11BDA))
-    right = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + second
-    left = first
-    for group in range(1, 6):
-        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            left = left + right
-            right = (right << turn | right >> (32 - turn)) ^ left
-        left, right = left + keys[group % 3], right + (keys[(group + 1) % 3] + group)
-    return left ^ right
-
-
-def shocks(key: Array, shape: tuple[int, ...]) -> Shocks:
-    """All three shocks from one random word.
-
-    The increment is Gaussian out to 5.3 standard deviations. The bridge is uniform, which gives
-    it the two moments that the step's order rests on.
-    """
-    words = random_words(key, shape)
-    uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
-    increment = jax.lax.erf_inv(uniform).astype(float) * math.sqrt(2)
-    bridge = (((words >> 1) & 255).astype(float) - 127.5) / math.sqrt((256**2 - 1) / 12)
-    return Shocks(increment, bridge, (words & 1).astype(float) * 2 - 1)
+def _single(word: Array) -> Array:
+    return ((word >> 9).astype(jnp.float32) + 0.5) * 2.0**-23

@@ -130,3 +130,8 @@ def even_step(remaining: Array, longest: Array) -> tuple[Array, Array]:
     """The step that divides the remaining time evenly, and whether it is the last."""
     count = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(remaining / longest) - 1e-3), 1.0)
     return remaining / count, count <= 1
+
+
+def stalled(elapsed: Array, step: Array) -> Array:
+    """Whether a step is too short to move the clock."""
+    return step <= jnp.finfo(step.dtype).eps * elapsed

@@ -4,10 +4,8 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import is_traced
 from ..._interval import Interval
 from ..._linalg import SMALL, matmul, whitener
 from ..._model import Coefficients, Model
@@ -15,14 +13,11 @@ from ..base import Request
 from .loop import MOST_STEPS
 
 
-def check_request(name: str, model: Model, request: Request) -> None:
+def check_request(name: str, request: Request) -> None:
     if request.solver is not None or request.rtol is not None:
         raise ValueError(f"`{name}` takes its own steps. Leave out `solver` and `rtol`.")
     if (request.substeps or 0) > MOST_STEPS:
         raise ValueError(f"`substeps` can be at most {MOST_STEPS}. Add times in between.")
-    noise = model.noise
-    if not callable(noise) and not is_traced(noise) and noise.ndim < 2 and not np.all(noise):
-        raise ValueError(f"`{name}` cannot weigh by a sensor with no noise. Make `noise` positive.")
 
 
 def states(model: Model, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
