@@ -1,6 +1,7 @@
 """The link between dates and the model's time."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -29,22 +30,24 @@ class Clock:
     unit: str
 
     def times(self, dates: Any) -> np.ndarray:
-        dates = pd.DatetimeIndex(dates)
-        origin = self.origin
-        if origin.tz is None:
-            origin = origin.tz_localize(dates.tz)
-        elif dates.tz is None:
-            dates = dates.tz_localize(origin.tz)
-        return np.asarray((dates - origin) / pd.Timedelta(seconds=1)) / SECONDS[self.unit]
+        since = in_zone(pd.DatetimeIndex(dates), self.origin.tz) - self.origin
+        return np.asarray(since / pd.Timedelta(seconds=1)) / SECONDS[self.unit]
 
     def dates(self, times: np.ndarray) -> pd.DatetimeIndex:
         microseconds = np.rint(times * SECONDS[self.unit] * 1e6).astype("timedelta64[us]")
         return self.origin + pd.TimedeltaIndex(microseconds)
 
 
+def in_zone(dates: Any, zone: Any) -> Any:
+    """Dates with no time zone take `zone`. Where `zone` is None, dates with one become UTC."""
+    return dates.tz_localize(zone) if dates.tz is None else dates.tz_convert(zone)
+
+
 def later_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     """Dates that go on as `dates` do: by months or business days if they do, else evenly."""
     dates = dates.unique()
     recent = dates[-60:]
-    step = pd.infer_freq(recent) if len(recent) > 2 else None
+    # pandas warns that it will return an object in place of a string. Either serves.
+    with warnings.catch_warnings(action="ignore"):
+        step = pd.infer_freq(recent) if len(recent) > 2 else None
     return pd.date_range(dates[-1], periods=count + 1, freq=step or dates.diff().median())[1:]

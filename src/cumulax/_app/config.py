@@ -210,9 +210,7 @@ def _read_simulate(section: Section, data: DataConfig) -> SimulateConfig:
             "step", f"makes {steps:.7g} steps from start to end. Make that a whole number."
         )
     table = section.table("inputs").allow(data.inputs)
-    for name in data.inputs:
-        table.require(name, f'inputs = {{ {name} = "sin(t)" }}')
-    inputs = {name: table.expression(name) for name in data.inputs}
+    inputs = {name: table.expression(name) for name in table.values}
     for expression in inputs.values():
         expression.check_names(("t",), "A simulated input depends on the time only.")
     return SimulateConfig(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from . import limits
 from .cells import is_text, read_numbers
-from .clock import SECONDS, Clock
+from .clock import SECONDS, Clock, in_zone
 from .config import DataConfig
 from .dates import read_dates
 from .expression import Expression
@@ -130,7 +130,8 @@ def _dated_times(
             table.refuse(index, bad, "is missing. Every row needs its time.")
         times = stamps.dt.total_seconds().to_numpy() / SECONDS[config.time_unit]
         return times, pd.Index(times), None
-    clock = Clock(pd.Timestamp(config.origin or origin or stamps.min()), config.time_unit)
+    origin = pd.Timestamp(config.origin or origin or stamps.min())
+    clock = Clock(in_zone(origin, stamps.dt.tz), config.time_unit)
     return clock.times(stamps), pd.DatetimeIndex(stamps), clock
 
 

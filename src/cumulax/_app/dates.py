@@ -88,15 +88,11 @@ def _recognise(table: Table, index: int, cells: pd.Series) -> pd.Series:
             )
         return _parse(cells, "ISO8601")
 
-    readings = {}
-    for day in _DAYS:
-        # Spreadsheets drop the time of day at midnight, so each row may take its own.
-        if any(_fits(first, day + hour) for hour in _HOURS):
-            dates = _parse(cells, day)
-            for hour in _HOURS[1:]:
-                if dates.isna().any():
-                    dates = dates.combine_first(_parse(cells[dates.isna()], day + hour))
-            readings[day] = dates
+    days = [day for day in _DAYS if any(_fits(first, day + hour) for hour in _HOURS)]
+    # A form that fails on a few rows is not worth trying on a million.
+    sample = cells.iloc[:: len(cells) // 200 + 1]
+    days = [day for day in days if _with_hours(sample, day).notna().all()] or days
+    readings = {day: _with_hours(cells, day) for day in days}
     whole = [(day, dates) for day, dates in readings.items() if dates.notna().all()]
     for day, dates in whole[1:]:
         if (differs := dates != whole[0][1]).any():
@@ -110,6 +106,16 @@ def _recognise(table: Table, index: int, cells: pd.Series) -> pd.Series:
             )
     unread = pd.Series(pd.NaT, cells.index)
     return max(readings.values(), key=lambda dates: dates.count(), default=unread)
+
+
+def _with_hours(cells: pd.Series, day: str) -> pd.Series:
+    """Spreadsheets drop the time of day at midnight, so each row may have its own form of it."""
+    usual, *others = sorted(_HOURS, key=lambda hour: not _fits(cells.iloc[0], day + hour))
+    dates = _parse(cells, day + usual)
+    for hour in others:
+        if dates.isna().any():
+            dates = dates.combine_first(_parse(cells[dates.isna()], day + hour))
+    return dates
 
 
 def _fits(cell: str, form: str) -> bool:

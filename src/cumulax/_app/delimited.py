@@ -19,7 +19,6 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a value.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [AP]M\b)?|[^ \t\n]+)')
-_LONGEST_HEADER = 100 * limits.COLUMNS
 
 
 def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
@@ -60,9 +59,14 @@ def _find_header(text: str, path: Path, config: DataConfig) -> tuple[int, str, H
     wanted = [(fold(text), set(re.findall(NAME, fold(text)))) for _, text in sources(config)]
     best: tuple[int, str, Header] | None = None
     best_score: tuple = ()
-    numeric_lines = 0
+    numeric_lines = searched = 0
     for number, line in enumerate(itertools.islice(_lines(text), limits.HEADER_LINES), 1):
-        limits.check(len(line), _LONGEST_HEADER, f"Characters in {path}, line {number}", "Cut it.")
+        limits.check(
+            len(line), limits.LINE_CHARACTERS, f"Characters in {path}, line {number}", "Cut it."
+        )
+        if searched > limits.LINE_CHARACTERS // 4:
+            break
+        searched += len(line)
         comment = bool(_COMMENT.match(line))
         # NumPy's `savetxt` writes its header as a comment.
         line = line.lstrip("# ") if comment else line
@@ -99,6 +103,10 @@ def _read_rows(
         nonlocal line_number
         for line in itertools.islice(_lines(text), start, None):
             line_number += 1
+            if len(line) > limits.LINE_CHARACTERS:
+                raise csv.Error(
+                    f"it is longer than the limit of {limits.LINE_CHARACTERS:,} characters"
+                )
             if "#" not in line or not _COMMENT.match(line):
                 yield line
 
@@ -108,7 +116,7 @@ def _read_rows(
     columns: dict[int, list[str]] = {index: [] for index in needed}
     try:
         for row in _split(content_lines(), separator):
-            if not "".join(row).strip():
+            if not (joined := "".join(row)).strip():
                 continue
             if len(row) != width or named < width:
                 if "".join(row[named:]).strip() or (separator == " " and len(row) < width):
@@ -116,7 +124,7 @@ def _read_rows(
                         f"it has {len(row)} fields, {quoted(row)}, but the header has {named}"
                     )
                 row += [""] * (width - len(row))
-            if any("\n" in field for field in row) and _swallows_rows(row, separator, width):
+            if "\n" in joined and _swallows_rows(row, separator, width):
                 raise csv.Error("a quote opened on an earlier line runs on to here")
             numbers.append(line_number)
             for index, column in columns.items():

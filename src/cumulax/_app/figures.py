@@ -15,7 +15,8 @@ from .dataset import Dataset
 from .scores import Scoreboard
 from .track import Track
 
-_MOST_PANELS, _MOST_SERIES = 10, 12
+_MOST_PANELS = 10
+_COLORS = [*(f"C{index}" for index in range(10)), "navy", "gold"]
 # Users' names stay text, even with a `$` in them.
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -90,10 +91,10 @@ def draw_tracks(
         homes.append(panels.index(measured) if measured in states else len(panels))
         panels += [] if measured in states else [text]
     panels = panels[:_MOST_PANELS]
-    count = min(len(dataset.rows.lengths), _MOST_SERIES)
+    count = min(len(dataset.rows.lengths), len(_COLORS))
     with _figure(path, [max(2.2, 4.0 / len(panels))] * len(panels)) as axes:
         for series in range(count):
-            color = f"C{series}"
+            color = _COLORS[series]
             for track in tracks:
                 own = track.rows.of(series)
                 for axis, mean, sd in zip(axes, track.mean[own].T, track.sd[own].T, strict=False):
@@ -101,10 +102,10 @@ def draw_tracks(
                     band = mean - 2 * sd, mean + 2 * sd
                     axis.fill_between(stamps, *band, color=color, alpha=0.2, linewidth=0)
                     axis.plot(stamps, mean, "-" if track is tracks[0] else "--", color=color)
-            own = dataset.rows.of(series)
+            own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1
             for home, values in zip(homes, dataset.values[own].T, strict=True):
                 if home < len(axes):
-                    dots = {"color": color if count > 1 else "black", "markersize": 3}
+                    dots = {"color": color if count > 1 else "black", "markersize": size}
                     axes[home].plot(dataset.rows.stamps[own], values, ".", **dots)
         for axis, name in zip(axes, panels, strict=True):
             axis.set_ylabel(name)
@@ -113,7 +114,9 @@ def draw_tracks(
             title += f" (the first {count} series)"
         axes[0].set_title(title.capitalize(), loc="left")
         axes[-1].set_xlabel(dataset.time_name)
+        if dataset.rows.stamps.dtype.kind == "i":
+            axes[-1].locator_params(axis="x", integer=True)
         if dataset.labels is not None and count > 1:
-            handles = [axes[0].plot([], [], color=f"C{series}")[0] for series in range(count)]
+            handles = [axes[0].plot([], [], color=color)[0] for color in _COLORS[:count]]
             names = [str(label) for label in dataset.labels[:count]]
             axes[0].figure.legend(handles, names, title=config.data.series, loc="outside right")

@@ -12,6 +12,7 @@ GRID_POINTS = 1_000_000
 DATA_BYTES = 500_000_000
 ROWS = 10_000_000
 COLUMNS = 10_000
+LINE_CHARACTERS = 1_000_000
 HEADER_LINES = 1_000
 # Paths × times × columns, in a simulation, a padded batch of series or a forecast.
 VALUES = 100_000_000

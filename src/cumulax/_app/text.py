@@ -85,7 +85,7 @@ def quoted(value: object, width: int = 60) -> str:
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, and lists the others."""
-    names = list(known)
+    names = list(dict.fromkeys(known))
     if not names:
         return "There are none to choose from."
     folded = {fold(other)[:100]: other for other in names}

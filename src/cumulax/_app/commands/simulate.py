@@ -70,6 +70,12 @@ def draw(
             f"{config.path} does not say which times to simulate. Add a table [simulate], with "
             "such keys as `end = 10.0` and `step = 0.01`."
         )
+    for name in config.data.inputs:
+        if name not in settings.inputs:
+            raise ValueError(
+                f"{config.path} does not say what the input {name!r} is in a simulation. Give it "
+                f'in [simulate], as in `inputs = {{ {name} = "sin(t)" }}`.'
+            )
     paths = paths or settings.paths
     width = max(len(config.model.states), 1) + len(config.data.observed)
     limits.check(
