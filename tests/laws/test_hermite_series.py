@@ -84,7 +84,7 @@ def test_quantiles_never_cross_where_the_density_is_negative():
     assert law.density(x).min() < -0.05
     levels = np.asarray(law.cdf(x))
     assert levels.min() >= 0 and levels.max() <= 1
-    assert (np.diff(levels) > -1e-4).all()
+    assert (np.diff(levels) >= 0).all()
     assert (np.diff(law.quantile(np.linspace(0, 1, 3001))) >= 0).all()
 
 

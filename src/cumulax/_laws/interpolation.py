@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 # Nodes on each side. Interpolation and differences have order about twice this.
 HALF_WIDTH = 8
+# The greatest `roughness` of a density that counts as resolved: a Gaussian about one cell wide.
+ROUGHEST = 0.03
 
 _OFFSETS = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1)
 _OTHERS = np.array([np.delete(_OFFSETS, k) for k in range(_OFFSETS.size)])
@@ -45,10 +47,10 @@ def along(matrix: np.ndarray | Array, values: Array, axis: int) -> Array:
     return jnp.matmul(matrix, values, precision="highest")
 
 
-def is_resolved(weights: Array) -> Array:
-    """Whether weights are smooth on the scale of a cell, as a Gaussian one cell wide just is."""
-    ripples = sum(
-        jnp.abs(along(ripple_filter(size), weights, axis)).sum()
-        for axis, size in enumerate(weights.shape)
-    )
-    return ripples < 0.03 * jnp.abs(weights).sum()
+def ripples(weights: Array) -> list[Array]:
+    """The part of the weights that varies from node to node, along each axis."""
+    return [along(ripple_filter(size), weights, axis) for axis, size in enumerate(weights.shape)]
+
+
+def roughness(weights: Array) -> Array:
+    return sum(jnp.abs(part).sum() for part in ripples(weights)) / jnp.abs(weights).sum()

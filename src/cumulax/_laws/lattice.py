@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._coordinates import AbstractCoordinates
 from . import points
-from .interpolation import HALF_WIDTH, along, is_resolved, kernel
+from .interpolation import HALF_WIDTH, ROUGHEST, along, kernel, roughness
 from .smooth import AbstractSmooth
 
 
@@ -41,7 +41,7 @@ class Lattice(AbstractSmooth):
     def _checked(self, value: Any, needs: str) -> Any:
         if needs == "rule":
             return value
-        sound = _is_resolved(self.weights)
+        sound = _roughness(self.weights) < ROUGHEST
         if needs == "cdf":
             sound |= self._atom()[0]
         return points.refuse(
@@ -111,4 +111,4 @@ class Lattice(AbstractSmooth):
         return Lattice(self.weights.sum(1 - index), low, high, coordinates)
 
 
-_is_resolved = jax.jit(is_resolved)
+_roughness = jax.jit(roughness)

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,37 +13,27 @@ from jaxtyping import Array, Float, Int
 from .._arrays import host_floats, is_traced, whole_number
 from .._interval import Interval
 from .._laws.gaussian import square_root
-from .._laws.interpolation import HALF_WIDTH, is_resolved
+from .._laws.interpolation import HALF_WIDTH
 from .._laws.lattice import Lattice
 from .._linalg import matmul, whitener
 from .._model import Coefficients, Model
 from .base import AbstractMethod, Failure, Outcome, Request, Summary
-from .reference import rates, transport, weighted
+from .reference import rates, soundness, transport, weighted
 from .reference.loop import repeat
 from .reference.mesh import Mesh
 
 _MOST_STEPS = 2**16
 # The product of a step and the model's mean rate over the grid.
-_REACH = 0.4
-# The density on the edge as a share of its peak. For a Gaussian this is 3.7 deviations out.
-_TOLERATED_EDGE = 1e-3
-# Of a posterior that is narrower than a cell: the precision that data may add, per cell squared,
-# and the masses' absolute sum. Beyond these, interpolating the likelihood is no longer safe.
-_TOLERATED_INFORMATION = 0.5
-_TOLERATED_RINGING = 10.0
+_REACH = 0.3
 
 
 class Masses(NamedTuple):
-    """The mass at each node of the grid.
-
-    Attributes:
-        information: the precision that data have added, per cell squared, while the posterior
-            has been narrower than a cell since its start. At the limit once it has been wider.
-    """
+    """The mass at each node, and the `information` that `soundness.judge` keeps."""
 
     weights: Array
     information: Array
     log_likelihood: Array
+    alive: Array
 
 
 class Grid(AbstractMethod):
@@ -117,34 +108,36 @@ class Grid(AbstractMethod):
         self, model: Model, request: Request, interval: Interval, path: Int[Array, ""]
     ) -> Masses:
         weights = self._mesh(model).gaussian(*model.prior())
-        information = jnp.where(is_resolved(weights), _TOLERATED_INFORMATION, jnp.zeros(()))
-        return Masses(weights, information, jnp.zeros(()))
+        _, information = soundness.judge(weights, jnp.zeros(()))
+        return Masses(weights, information, jnp.zeros(()), jnp.array(True))
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         mesh = self._mesh(model)
         moving = interval.length > 0
         needed = self.substeps or request.substeps or _steps(model, request, interval, mesh)
-        count = jnp.where(moving, needed, 0.0)
+        count = jnp.where(moving & eqxi.unvmap_any(belief.alive), needed, 0.0)
         stiff = count > _MOST_STEPS
         crossed, edge = _cross(model, request, interval, mesh, belief, jnp.where(stiff, 0.0, count))
-        crossed, failure, _ = _judged(crossed, edge)
+        crossed, failure, _ = _judged(crossed, edge < soundness.EDGE)
         # A sample may yet bring a prior that is wider than the grid inside it.
         failure = jnp.where(moving | request.increments, failure, 0)
-        return Outcome(crossed, jnp.where(stiff | (edge == jnp.inf), Failure.TOO_STIFF, failure))
+        return _ended(crossed, jnp.where(stiff | (edge == jnp.inf), Failure.TOO_STIFF, failure))
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         mesh = self._mesh(model)
         now = interval.at_end(model)
         errors, log_det = weighted.misfit(interval, now, interval.value, mesh.nodes)
         gained = _information(_slopes(interval, now, mesh), mesh, belief.weights)
-        weights, gain = _weighed(belief.weights, -0.5 * weighted.squared(errors))
+        score = -0.5 * weighted.squared(errors)
+        weights, gain = _weighed(belief.weights, score)
+        sound = soundness.bears(belief.weights, score, weights)
         gain += weighted.normaliser(interval, log_det, False)
         updated = belief._replace(
             weights=weights,
             information=belief.information + gained,
             log_likelihood=belief.log_likelihood + gain,
         )
-        return _judged(_choose(interval.seen.any(), updated, belief), jnp.zeros(()))
+        return _ended(*_judged(_choose(interval.seen.any(), updated, belief), sound)[:2])
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         mesh = self._mesh(model)
@@ -162,7 +155,7 @@ class Grid(AbstractMethod):
         model, weights = coefficients.model, belief.weights.ravel()
         on_grid = weighted.observed(coefficients, self._mesh(model).nodes, weights / weights.sum())
         # Only the prior can reach beyond the grid and not fail.
-        beyond = jnp.abs(weights.sum() - 1) > _TOLERATED_EDGE
+        beyond = jnp.abs(weights.sum() - 1) > soundness.EDGE
         mean, cov = _choose(beyond, _observed_prior(coefficients), on_grid)
         return mean, cov
 
@@ -227,7 +220,7 @@ def _cross(
         return masses._replace(weights=weights), jnp.maximum(edge, reached), index + 1
 
     def split(carry: Any) -> Any:
-        (weights, information, total), edge, index = carry
+        (weights, information, total, alive), edge, index = carry
         for time, share in ((0.0, 1 / 6), (0.5, 2 / 3), (1.0, 1 / 6)):
             if time:
                 weights, reached = move((index + time - 0.5) * step, weights)
@@ -244,9 +237,9 @@ def _cross(
             weights, gain = _weighed(weights, share * step * score)
             constant = weighted.normaliser(interval, log_det, True)
             total += jnp.where(interval.seen.any(), gain + share / count * constant, 0.0)
-        return Masses(weights, information, total), edge, index + 1
+        return Masses(weights, information, total, alive), edge, index + 1
 
-    carry = (belief, transport.edge_share(belief.weights), jnp.zeros(()))
+    carry = (belief, soundness.edge_share(belief.weights), jnp.zeros(()))
     body = split if request.increments else drift
     return repeat(lambda carry: carry[2] < count, body, carry)[:2]
 
@@ -273,14 +266,13 @@ def _weighed(weights: Array, score: Array) -> tuple[Array, Array]:
     return weights / jnp.where(total > 0, total, 1.0), peak + jnp.log(total)
 
 
-def _judged(belief: Masses, edge: Array) -> Outcome:
-    """Fail a posterior that has reached the edge, or that the grid cannot resolve."""
-    resolved, total = is_resolved(belief.weights), belief.weights.sum()
-    narrow = belief.information < _TOLERATED_INFORMATION
-    narrow &= jnp.abs(belief.weights).sum() < _TOLERATED_RINGING
-    sound = jnp.maximum(edge, transport.edge_share(belief.weights)) < _TOLERATED_EDGE
-    sound &= (resolved | narrow) & jnp.isfinite(belief.log_likelihood)
-    sound &= jnp.abs(total - 1) < _TOLERATED_EDGE
-    information = jnp.where(resolved, _TOLERATED_INFORMATION, belief.information)
-    cause = jnp.where(jnp.isnan(total), Failure.NOT_FINITE, Failure.LEFT_GRID)
+def _judged(belief: Masses, sound: Array) -> Outcome:
+    """Fail a posterior that was not `sound` on its way here, or that the grid cannot hold."""
+    held, information = soundness.judge(belief.weights, belief.information)
+    sound &= held & jnp.isfinite(belief.log_likelihood)
+    cause = jnp.where(jnp.isnan(belief.weights.sum()), Failure.NOT_FINITE, Failure.LEFT_GRID)
     return Outcome(belief._replace(information=information), jnp.where(sound, 0, cause))
+
+
+def _ended(belief: Masses, failure: Array) -> Outcome:
+    return Outcome(belief._replace(alive=belief.alive & (failure == 0)), failure)

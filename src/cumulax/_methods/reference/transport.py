@@ -21,6 +21,7 @@ from ..._laws.interpolation import HALF_WIDTH, along
 from ..._model import Model
 from .loop import repeat
 from .mesh import Mesh
+from .soundness import edge_share
 
 MOST_STEPS = 2**18
 # The most that a Runge-Kutta step may be, times the bound on the generator's eigenvalues.
@@ -75,16 +76,6 @@ class Field(NamedTuple):
         square = self.drift**2
         total = square + own**2
         return square * jax.lax.rsqrt(jnp.where(total > 0, total, 1.0))
-
-
-def edge_share(weights: Array) -> Array:
-    """The largest mass on the grid's edge, as a share of the largest anywhere."""
-    edges = [
-        jnp.abs(jax.lax.index_in_dim(weights, end, axis)).max()
-        for axis in range(weights.ndim)
-        for end in (0, -1)
-    ]
-    return jax.lax.stop_gradient(jnp.stack(edges).max() / weights.max())
 
 
 def mover(field: Callable, steady: bool, step: Array, shape: tuple[int, ...]) -> Callable:
