@@ -160,6 +160,7 @@ def test_series_are_grouped_in_order_of_appearance(read):
     dataset = read("id,year,flow\nb,0,1\n007,0,2\nb,1,3\n007,2,4\nb,1,5\n", series="id")
     assert list(dataset.labels) == ["b", "007"] and list(dataset.rows.lengths) == [3, 2]
     np.testing.assert_array_equal(dataset.values[:, 0], [1, 3, 5, 2, 4])
+    assert list(read("id,year,flow\n2,0,1\n1.0,0,2\n2.0,1,3\n", series="id").labels) == [2, 1]
 
 
 def test_every_digit_is_read(read):

@@ -164,16 +164,16 @@ def _series(table: Table, config: DataConfig) -> tuple[np.ndarray, pd.Index | No
     column = table.cells[index]
     if (blank := column == "" if is_text(column) else column.isna()).any():
         table.refuse(index, blank, "is missing. Name the series on every row.")
+    if is_text(column) and column.str.fullmatch(r"(?:0|-?[1-9]\d{0,14})(?:\.0)?").all():
+        column = column.str.removesuffix(".0").astype("int64")
     codes, labels = pd.factorize(column)
     limits.check(len(labels), limits.PATHS, f"Series in {table.header.path}", "Split the file.")
-    if table.guessed and not "".join(labels).isascii():
+    if table.guessed and not "".join(map(str, labels)).isascii():
         warnings.warn(
             f"{table.header.path} is not UTF-8, so its series' names were read as cp1252. Set "
             "`encoding` in [data] if that is wrong.",
             stacklevel=1,
         )
-    if is_text(column) and labels.str.fullmatch(r"0|-?[1-9]\d{0,14}").all():
-        labels = labels.astype("int64")
     return codes, labels
 
 

@@ -86,7 +86,7 @@ def _find_header(text: str, path: Path, config: DataConfig) -> tuple[int, str, H
             score = (matches, words, several, separator != " ", not comment, -numeric_lines, number)
             if best is None or score > best_score:
                 best, best_score = (number, separator, Header(names, path)), score
-        numeric_lines += not comment and bool(re.search(r"(^|[\t;,|])[ \"]*[-+.]?\d", line))
+        numeric_lines += not comment and bool(re.search(r"(^|[\t;,| ])\"?[-+.]?\d", line))
         if best and best_score[0] == len(wanted) and number > best[0] + 20:
             break
     if best is None:
