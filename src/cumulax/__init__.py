@@ -13,7 +13,9 @@ from ._methods.expansions import Balanced, SmallNoise, Tracking
 from ._methods.grid import Grid
 from ._methods.particles import Particles
 from ._model import Model
+from ._tasks.forecast import forecast
 from ._tasks.simulate import simulate
+from ._tasks.smooth import smooth
 
 __version__ = _version("cumulax")
 
@@ -32,10 +34,12 @@ __all__ = [
     "SmallNoise",
     "Tracking",
     "filter",
+    "forecast",
     "load_state",
     "log_likelihood",
     "plot",
     "save_state",
     "simulate",
+    "smooth",
     "stack",
 ]

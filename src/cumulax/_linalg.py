@@ -12,10 +12,9 @@ SMALL = 4
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
-    if a.shape[1] > SMALL:
+    if a.shape[1] > 1:
         return jnp.matmul(a, b, precision="highest")
-    first, *rest = (jnp.outer(a[:, j], b[j]) for j in range(a.shape[1]))
-    return sum(rest, first).reshape(a.shape[:1] + b.shape[1:])
+    return jnp.outer(a, b).reshape(a.shape[:1] + b.shape[1:])
 
 
 def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:

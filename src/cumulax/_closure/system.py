@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from .plan import Plan, plan
 from .terms import GAMMA, LIKELIHOOD, MU, Template, Term, close, driven, leading, needed
-from .vertices import Degrees, Pieces, mapping_pieces, vertices
+from .vertices import Degrees, Pieces, mapping_pieces, source_vertices, vertices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +17,7 @@ class System:
         pieces, order, moving: the expansion, and whether its reference follows the mean.
         degrees: which of the model's derivatives can differ from zero.
         cumulants, log_likelihood: the outputs; templates that they do not need are dropped.
+        sources: the highest power of the state that smoothing asks for.
     """
 
     pieces: Pieces
@@ -32,9 +33,11 @@ class System:
         def wanted(template: Template) -> bool:
             if template.rank == 0:
                 return self.log_likelihood
-            return self.moving or template.rank <= self.cumulants or template in (MU, GAMMA)
+            whole = self.moving or self.sources > 0
+            return whole or template.rank <= self.cumulants or template in (MU, GAMMA)
 
         found = vertices(self.pieces, self.degrees, self.order)
+        found += source_vertices(self.pieces, self.sources)
         return needed(close(found, (MU, GAMMA), self.order, self.moving), wanted)
 
     @functools.cached_property
@@ -45,7 +48,7 @@ class System:
     @functools.cached_property
     def per_path(self) -> frozenset[Template] | None:
         """The templates that depend on the data; None where the reference itself does."""
-        return None if self.moving else driven(self.terms) | {MU, LIKELIHOOD}
+        return None if self.moving or self.sources else driven(self.terms) | {MU, LIKELIHOOD}
 
     def plan(self, observed: bool) -> Plan:
         return self.increments if observed else self.dynamics
@@ -53,12 +56,17 @@ class System:
     @functools.cached_property
     def dynamics(self) -> Plan:
         """Between samples."""
-        return plan([term for term in self.terms if not term.vertex.observes], self.per_path)
+        return self._of_roles("drift", "diffusion")
 
     @functools.cached_property
     def increments(self) -> Plan:
         """Along a path of Y."""
-        return plan(self.terms, self.per_path)
+        return self._of_roles("drift", "diffusion", "innovation", "information")
+
+    @functools.cached_property
+    def tilt(self) -> Plan:
+        """What smoothing's sources do."""
+        return self._of_roles("source")
 
     @functools.cached_property
     def sample(self) -> tuple[Plan, Plan]:
@@ -73,6 +81,9 @@ class System:
         seeds = {*self.templates, *(term.target for term in gaussian)}
         rest = close([v for v in observing if v.grade], seeds, self.order)
         return self._kept(gaussian), self._kept(rest)
+
+    def _of_roles(self, *roles: str) -> Plan:
+        return plan([term for term in self.terms if term.vertex.role in roles], self.per_path)
 
     def _kept(self, terms: Collection[Term]) -> Plan:
         def kept(template: Template) -> bool:

@@ -40,7 +40,7 @@ class Piece(NamedTuple):
 class Vertex(NamedTuple):
     """A derivative of H: a weighted sum of single pieces, or of products of two.
 
-    `role` is "drift", "diffusion", "innovation" (r·g) or "information" (−½|g|²).
+    `role` is "drift", "diffusion", "innovation" (r·g), "information" (−½|g|²) or "source".
     """
 
     role: str
@@ -82,6 +82,15 @@ def mapping_pieces(function: str, degree: int) -> Iterator[Piece]:
     """dζ = f(ξ) dτ with ξ at rest, which at τ = 1 leaves the cumulants of f(ξ) in ζ."""
     if degree and function == "drift":
         yield Piece(function, ZETA, (degree, 0), degree - 1)
+
+
+def source_vertices(describe: Pieces, highest: int) -> tuple[Vertex, ...]:
+    """Σₖ Jₖ·zᵏ / k! added to H, for k up to `highest`. Smoothing differentiates by J."""
+    return tuple(
+        Vertex("source", NO_LEGS, legs, 0, ((Fraction(1), (Piece("source", NO_LEGS, legs, 0),)),))
+        for degree in range(1, highest + 1)
+        for _, _, legs, _ in describe("observation", degree)
+    )
 
 
 def vertices(describe: Pieces, degrees: Degrees, order: int) -> tuple[Vertex, ...]:

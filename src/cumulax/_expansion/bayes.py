@@ -50,8 +50,9 @@ def graded_update(
     observation: tuple[Array, ...],
     interval: Interval,
     noise_cov: Array,
+    by_noise: Array,
 ) -> tuple[Tensors, Tensors]:
-    """The templates after the sample, and those of grade 0 alone."""
+    """The templates after the sample, and those of grade 0 alone. `by_noise` whitens R."""
     gaussian, rest = system.sample
     residual = interval.value - observation[0] - matmul(observation[1], tensors[MU])
     linear = kalman(tensors[GAMMA], observation[1], residual, noise_cov)
@@ -64,5 +65,5 @@ def graded_update(
     above = flow(gaussian, seen, above)
     found = first | {t: apply_Phi_r(linear.Phi, t, tensor) for t, tensor in above.items()}
     if rest.rates:
-        found = flow(rest, whitened(whitener(noise_cov)[0], observation, interval.value), found)
+        found = flow(rest, whitened(by_noise, observation, interval.value), found)
     return found, first

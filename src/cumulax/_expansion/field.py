@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arrays import held
 from .._closure.terms import LIKELIHOOD, MU
 from .._closure.vertices import Degrees
 from .._interval import Interval
@@ -59,8 +60,9 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
     def field(share: Array, point: Point) -> Point:
         templates = point.templates
         system, tensors = templates.system, templates.tensors
+        degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
         derivatives, constant = derivatives_during(
-            model, interval, share, templates.reference, system.degrees, observed
+            model, interval, share, templates.reference, degrees, observed
         )
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
@@ -73,6 +75,6 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
             template: interval.length * found[template] if template in found else jnp.zeros_like(x)
             for template, x in tensors.items()
         }
-        return Point(templates.replace(interval.length * motion, changes), acting)
+        return Point(templates.replace(interval.length * motion, changes), held(acting))
 
     return field

@@ -1,6 +1,153 @@
+"""What keeps `Tracking` from blowing up when the posterior is wide for its model.
+
+Three limits, all in units of the posterior's own spread, and all continuous:
+
+1. The higher derivatives of each function are scaled down together, so that the terms are those
+   of a milder model. Terms that must cancel then still do, which clipping them would spoil.
+2. The standardised higher cumulants stop growing at a bound.
+3. At a sample, the correction to the Kalman update is scaled down where it is large, or where it
+   would leave the covariance wider than it was.
+
+Each returns, beside its result, a number that is 0 unless it acted.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
 import jax.numpy as jnp
-from .._tensors.evaluate import rates
+from jaxtyping import Array
+
+from .._closure.terms import GAMMA, MU
+from .._linalg import diagonal, matmul, soft_whitener
+from .._tensors.derivatives import Derivatives
+from .._tensors.einsum import einsum, on_legs
+from .._tensors.evaluate import Tensors, rates
+from .._tensors.templates import Templates
+
+# Where each limit sets in. The size that it lets through never exceeds twice this.
+_DYNAMICS = 0.5  # drift or diffusion beyond its linear part, relative to the rate of forgetting
+_SENSOR = 0.2  # the same for the observation
+_CUMULANT = 0.5  # the norm of a standardised cumulant of rank j, over √j!
+_CORRECTION = 0.4  # the correction to a Kalman update, in its standard deviations
+_WIDENING = 0.1  # the share by which an update may widen the covariance
 
 
-def guarded_rates(templates, derivatives, observed):
-    return rates(templates.system.plan(observed), derivatives, templates.tensors), jnp.zeros(())
+def guarded_rates(
+    templates: Templates, derivatives: Derivatives, observed: bool
+) -> tuple[Tensors, Array]:
+    plan, tensors = templates.system.plan(observed), templates.tensors
+    if is_gaussian(tensors):
+        return rates(plan, derivatives, tensors), jnp.zeros(())
+    whiten = _whitener(templates.Gamma)
+    mild, acting = _milder(derivatives, whiten, matmul(whiten, templates.Gamma))
+    found = rates(plan, mild, tensors)
+    if len(derivatives.drift) > 2:
+        # The mean keeps its whole second-order term, which may be all that moves it.
+        lost = derivatives.drift[2] - mild.drift[2]
+        found[MU] += 0.5 * einsum(lost, "ijk", templates.Gamma, "jk", "i")
+    precision = matmul(whiten.T, whiten)
+    widening = matmul(found[GAMMA], precision)
+    for template, tensor in tensors.items():
+        if (rank := template.rank) > 2 and template in found:
+            dual = on_legs(precision, tensor, range(rank)) / math.factorial(rank)
+            square = (dual * tensor).sum()
+            growth = (dual * (found[template] - rank / 2 * on_legs(widening, tensor, [0]))).sum()
+            share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
+            damping = share * jnp.maximum(growth, 0.0)
+            found[template] -= damping * tensor
+            acting += damping
+    return found, acting
+
+
+def _milder(derivatives: Derivatives, whiten: Array, spread: Array) -> tuple[Derivatives, Array]:
+    def square(name: str, degree: int) -> Array:
+        tensor = getattr(derivatives, name)[degree]
+        return _square(tensor, degree, spread, None if name == "observation" else whiten)
+
+    forgetting = 2 * root(square("drift", 1)) + square("diffusion", 0)
+    if derivatives.observation:
+        forgetting += square("observation", 1)
+    changed: dict[str, Any] = {}
+    acting = jnp.zeros(())
+    for name, first, limit in (
+        ("drift", 2, _DYNAMICS * forgetting),
+        ("diffusion", 1, _DYNAMICS * root(forgetting)),
+        ("observation", 2, _SENSOR * root(forgetting)),
+    ):
+        tensors = getattr(derivatives, name)
+        if tensors[first:]:
+            size = root(sum(square(name, degree) for degree in range(first, len(tensors))))
+            weight = saturate(size, limit)
+            changed[name] = (*tensors[:first], *(weight * tensor for tensor in tensors[first:]))
+            acting += 1 - weight
+    return dataclasses.replace(derivatives, **changed), acting
+
+
+def milder_sensor(
+    observation: tuple[Array, ...], value: Array, cov: Array, by_noise: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """The first limit, for a sample. `cov` is the Kalman update's, and `by_noise` whitens R."""
+    spread = matmul(_whitener(cov), cov)
+    square = sum(
+        _square(tensor, k, spread, by_noise) for k, tensor in enumerate(observation[2:], 2)
+    )
+    surprise = 1 + (matmul(by_noise, value - observation[0]) ** 2).sum()
+    weight = saturate(root(square * surprise), _SENSOR)
+    return (*observation[:2], *(weight * tensor for tensor in observation[2:])), 1 - weight
+
+
+def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Tensors, Array]:
+    whiten, before = _whitener(kalman[GAMMA]), _whitener(prior_cov)
+    shift, change = matmul(whiten, full[MU] - kalman[MU]), full[GAMMA] - kalman[GAMMA]
+    size = root((shift**2).sum() / 4 + (on_legs(whiten, change, [0, 1]) ** 2).sum())
+
+    def trace(matrix: Array) -> Array:
+        return (matmul(before, matrix) * before).sum()
+
+    room = jnp.maximum(trace(prior_cov - kalman[GAMMA]), 0.0) + _WIDENING
+    weight = jnp.minimum(saturate(size, _CORRECTION), saturate(trace(change), room / 2))
+    found = {t: tensor - (1 - weight) * (tensor - kalman.get(t, 0.0)) for t, tensor in full.items()}
+    whiten, acting = _whitener(found[GAMMA]), 1 - weight
+    for template, tensor in found.items():
+        if template.rank > 2:
+            # A hard bound, so that a second update with nothing seen changes nothing.
+            size = root(_square(tensor, template.rank, whiten, None)) / (2.1 * _CUMULANT)
+            found[template] = tensor / jnp.maximum(size, 1.0)
+            acting += jnp.maximum(size - 1, 0.0)
+    return found, acting
+
+
+def is_gaussian(tensors: Tensors) -> bool:
+    return all(template.rank < 3 for template in tensors)
+
+
+def saturate(size: Array, limit: Any) -> Array:
+    """A factor that is 1 up to `limit`, and smoothly keeps `size` below twice that."""
+    over = size > limit
+    size, excess = jnp.where(over, size, 1.0), jnp.where(over, size - limit, 1.0)
+    return jnp.where(over, limit * (1 + excess / jnp.sqrt(limit**2 + excess**2)) / size, 1.0)
+
+
+def ramp(x: Array) -> Array:
+    """0 below 0, 1 above 1, and smooth between."""
+    x = jnp.clip(x, 0.0, 1.0)
+    return x * x * (3 - 2 * x)
+
+
+def root(square: Any) -> Array:
+    """A square root whose derivative at 0 is finite."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+def _square(tensor: Array, legs: int, on_last: Array, on_first: Array | None) -> Array:
+    """The mean square of a Taylor term over the posterior, counting its Hermite part alone."""
+    tensor = on_legs(on_last, tensor, range(tensor.ndim - legs, tensor.ndim))
+    if on_first is not None:
+        tensor = on_legs(on_first, tensor, [0])
+    return (tensor**2).sum() / math.factorial(legs)
+
+
+def _whitener(cov: Array) -> Array:
+    thin = max(1e-6, 100 * float(jnp.finfo(cov.dtype).eps))
+    return soft_whitener(cov, thin * jnp.abs(diagonal(cov)))

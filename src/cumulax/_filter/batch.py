@@ -17,6 +17,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
+from .._compile import jit, options
+
 Pair = tuple[Any, Any]
 
 
@@ -24,7 +26,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@eqx.filter_jit
+@jit
 def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
     """All paths, at most `chunk` at a time."""
     own, shared = pair
@@ -43,7 +45,7 @@ def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
     return own, jax.tree.map(lambda x: x[0], common)
 
 
-@eqx.filter_jit
+@jit
 def on_devices(function: Callable, pair: Pair, chunk: int, devices: Sequence) -> Pair:
     """An equal share of the paths on each device. Across hosts, each gets the whole result."""
     mesh, paths = Mesh(np.array(devices), ("paths",)), _paths(pair[0])
@@ -89,7 +91,7 @@ def _compiled(function: Callable, pair: Pair, size: int) -> Callable:
     arrays, others = eqx.partition(pair, eqx.is_array)
     leaves, tree = jax.tree.flatten(others)
     lowered = _chunk.lower(function, (tuple(leaves), tree), size, arrays, np.int32(0))
-    return functools.partial(lowered.compile(), arrays)
+    return functools.partial(lowered.compile(options()), arrays)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._arrays import is_traced
+from .._compile import is_eager, jit
 from .._data import AbstractData
 from . import batch
 from .driver import Job, begin, blank, run
@@ -68,7 +68,7 @@ def launch(
         found = _alone(function, *pair)
     elif devices is not None:
         found = batch.on_devices(function, pair, chunk, tuple(devices))
-    elif is_traced((pair, record.path)) or (paths <= chunk and paths * data.rows < _THREADED_ROWS):
+    elif not is_eager(pair) or (paths <= chunk and paths * data.rows < _THREADED_ROWS):
         found = batch.on_device(function, pair, chunk)
     else:
         found = batch.in_threads(function, pair, chunk, progress)
@@ -76,7 +76,7 @@ def launch(
     return rows, log_likelihood, State(dict(sorted((arrays | common).items())), shared, settings)
 
 
-@eqx.filter_jit
+@jit
 def _alone(function: Callable, own: Any, shared: Any) -> batch.Pair:
     return function(own, shared)
 
@@ -84,10 +84,11 @@ def _alone(function: Callable, own: Any, shared: Any) -> batch.Pair:
 def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
     settings = {
         "method": job.method.label(),
-        "data": data.kind,
+        "data": "increments" if job.request.increments else "samples",
         "paths": data.paths,
         "states": job.model.states,
         "inputs": sorted(data.inputs),
+        "hold": data.hold if data.inputs else "linear",
         "coordinates": job.model.coordinates and job.model.coordinates.label(job.model.states),
         "cumulants": job.request.cumulants,
         "log_likelihood": job.request.log_likelihood,
@@ -101,7 +102,7 @@ def _prepare(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layou
     return dataclasses.replace(record, times=data.times, values=data.values), layout
 
 
-@eqx.filter_jit
+@jit
 def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout]:
     """Check shapes and sizes. It all happens while tracing, so a second call costs nothing."""
     record = Record.of(data)
@@ -141,7 +142,7 @@ def _check_shapes(job: Job, record: Record) -> None:
     now.noise(sensors)
 
 
-@eqx.filter_jit
+@jit
 def _first_arrays(job: Job, record: Record, shared: frozenset[str]) -> dict[str, Any]:
     if record.path.ndim == 0:
         return {name: _strong(leaf) for name, leaf in by_name(begin(job, record)).items()}

@@ -62,7 +62,7 @@ class AbstractExpansion(AbstractMethod):
     def system(self, order: int, degrees: Degrees, request: Request) -> System:
         kind = type(self)
         ranks = order + 1 if kind.moving else min(request.cumulants, order + 1)
-        limits = Degrees(order, order - 1, order)
+        limits = Degrees(order, order - 1, max(order, 2))
         degrees = Degrees(*map(min, degrees, limits))
         wants = request.log_likelihood, request.sources
         return system(kind.pieces, order, kind.moving, degrees, ranks, *wants)
@@ -76,7 +76,7 @@ class AbstractExpansion(AbstractMethod):
             max(degree_of(now.observation, mean, highest), 1),
         )
         # A linear model needs no estimate: order 1 is exact.
-        checked = request.cumulants > 1 and degrees != Degrees(1, 0, 1)
+        checked = request.cumulants > 1 and not request.sources and degrees != Degrees(1, 0, 1)
         if model.coordinates is not None and request.cumulants:
             request = dataclasses.replace(request, cumulants=highest + 1)
         if not self.moving:
@@ -145,7 +145,11 @@ class AbstractExpansion(AbstractMethod):
 
     def shared(self, request: Request, belief: Any) -> Any:
         templates = belief.templates
-        if self.moving or request.solver is not None or request.rtol is not None:
+        if (
+            templates.system.per_path is None
+            or request.solver is not None
+            or request.rtol is not None
+        ):
             return super().shared(request, belief)
         flags = [True] + [t not in templates.system.per_path for t in sorted(templates.tensors)]
         return jax.tree.unflatten(jax.tree.structure(belief), flags)

@@ -1,52 +1,61 @@
 """Contracting and symmetrising the tensors of one path."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._linalg import SMALL
+# Up to this many entries, two matrix products symmetrise a tensor faster than its transposes do.
+_PROJECTED = 1024
 
 
 def einsum(a: Array, a_axes: Sequence, b: Array, b_axes: Sequence, out: Sequence) -> Array:
     """`jnp.einsum` of two tensors, with any hashable labels.
 
-    A short sum is written out, so that it fuses with its neighbours. Under `vmap`, a matrix
-    product of that size would be one library call for each path.
+    Where nothing is summed it is a plain product, which fuses and vectorises over paths.
     """
     sizes = dict(zip((*a_axes, *b_axes), a.shape + b.shape, strict=True))
-    summed = [label for label in a_axes if label not in out]
-    length = math.prod(sizes[label] for label in summed)
-    if length > SMALL:
-        number = list(sizes).index
-        lists = [[number(label) for label in axes] for axes in (a_axes, b_axes, out)]
-        return jnp.einsum(a, lists[0], b, lists[1], lists[2], precision="highest")
     shape = tuple(sizes[label] for label in out)
     if a.size == b.size == 1:
         return jax.lax.mul(a.reshape(()), b.reshape(())).reshape(shape)
+    if math.prod(sizes.values()) > math.prod(shape):
+        number = list(sizes).index
+        lists = [[number(label) for label in axes] for axes in (a_axes, b_axes, out)]
+        return jnp.einsum(a, lists[0], b, lists[1], lists[2], precision="highest")
 
-    def slices(tensor: Array, axes: Sequence) -> list[Any]:
-        kept = [label for label in out if label in axes]
-        tensor = tensor.transpose([axes.index(label) for label in summed + kept])
-        tensor = tensor.reshape(length, *(sizes[label] for label in kept))
-        places = [out.index(label) for label in kept]
-        return [jax.lax.broadcast_in_dim(part, shape, places) for part in jnp.unstack(tensor)]
+    def spread(tensor: Array, axes: Sequence) -> Array:
+        order = [label for label in axes if label not in out] + [x for x in out if x in axes]
+        tensor = tensor.transpose([axes.index(label) for label in order])
+        return tensor.reshape([sizes[label] if label in axes else 1 for label in out])
 
-    first, *rest = map(jax.lax.mul, slices(a, a_axes), slices(b, b_axes))
-    return sum(rest, first)
+    return spread(a, a_axes) * spread(b, b_axes)
 
 
 def symmetrise(tensor: Array, first: int, count: int) -> Array:
     """The average over all orders of `count` axes, from the axis `first` on."""
-    if count < 2 or tensor.shape[first] == 1:
+    if count < 2 or (size := tensor.shape[first]) == 1:
         return tensor
+    if count > 2 and size**count <= _PROJECTED:
+        members = _orbits(size, count)
+        flat = tensor.reshape(math.prod(tensor.shape[:first]), size**count, -1)
+        distinct = einsum(flat, "aib", jnp.asarray(members / members.sum(0)), "io", "aob")
+        return einsum(distinct, "aob", jnp.asarray(members), "io", "aib").reshape(tensor.shape)
     for last in range(first + 1, first + count):
         swapped = (jnp.swapaxes(tensor, axis, last) for axis in range(first, last))
         tensor = sum(swapped, tensor) * (1 / (last - first + 1))
     return tensor
+
+
+@functools.cache
+def _orbits(size: int, count: int) -> np.ndarray:
+    """1 where an entry (row) is a permutation of a distinct entry (column)."""
+    indices = np.sort(np.indices((size,) * count).reshape(count, -1), axis=0)
+    orbit = np.unique(indices, axis=1, return_inverse=True)[1].ravel()
+    return np.equal.outer(orbit, np.arange(orbit.max() + 1)).astype(float)
 
 
 def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:

@@ -1,0 +1,41 @@
+"""`jit`, with the options under which XLA compiles many small kernels fastest."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ._arrays import is_traced
+
+
+@functools.cache
+def options() -> dict[str, Any] | None:
+    """On a CPU, XLA's older emitters compile in half the time, and the code runs as fast."""
+    if jax.default_backend() != "cpu":
+        return None
+    wanted = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(wanted)
+    except jax.errors.JaxRuntimeError:  # An XLA that has dropped the option.
+        return None
+    return wanted
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether a call on these values would run now, under no JAX transformation."""
+    return not is_traced(tree) and not is_traced(jnp.add(0, 0))
+
+
+def jit(function: Callable) -> Callable:
+    """`eqx.filter_jit`. Only the outermost `jit` may choose options."""
+    nested = eqx.filter_jit(function)
+    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (outermost() if is_eager(args) else nested)(*args)
+
+    return call

@@ -1,0 +1,58 @@
+"""Forecasts: the filter, run on from its last state with nothing observed."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from .._data import Samples, read_times
+from .._filter.api import check_arguments, outcome
+from .._filter.driver import Job
+from .._filter.launch import launch
+from .._filter.posterior import Posterior
+from .._filter.result import Result
+from .._filter.warnings import warn_if_doubtful
+
+
+class Forecast(eqx.Module):
+    """One row per time, with the path axis first in a batch.
+
+    Attributes:
+        mean, cov: of the state.
+        observation_mean, observation_cov: of a sample, with its noise. After increments they are
+            those of the rate h(X) alone.
+    """
+
+    ts: Any
+    mean: Array
+    cov: Array
+    observation_mean: Array
+    observation_cov: Array
+    result: Result
+
+
+def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool = True) -> Forecast:
+    """The state and the observation at the times `ts`, from the end of the data in `post` on.
+
+    `post` comes from `cx.filter` on the same model. `inputs` gives each known input at `ts`.
+    """
+    if not isinstance(post, Posterior):
+        raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
+    state, request, _ = post.state, post._request, post.cov
+    stored = dict(state.settings)
+    if stored["inputs"] != str(sorted({} if inputs is None else inputs)):
+        raise ValueError(
+            f"The data had the inputs {stored['inputs']}. Give just those, at the times of the "
+            "forecast, as `inputs={name: values}`."
+        )
+    ts = read_times([ts] if isinstance(ts, int | float) else ts).value
+    *batch, _, sensors = post.residuals.shape
+    nothing = np.full((*batch, ts.shape[-1], sensors), np.nan)
+    data = Samples(ts, nothing, inputs=inputs, hold=stored["hold"])
+    check_arguments(model, data, post._method)
+    rows, _, last = launch(Job(model, post._method, request, 1, "observation"), data, state)
+    result = outcome(last, throw)
+    if throw:
+        warn_if_doubtful(rows.summary, result.ok, getattr(post._method, "moving", True))
+    return Forecast(ts, *rows.summary.cumulants[:2], *rows.extra, result)
