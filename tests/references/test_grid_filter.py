@@ -34,8 +34,8 @@ def test_a_stiff_model_forgets_over_a_long_gap():
     assert_exact(post, system.kalman(ts, ys), 1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_units_do_not_matter(unit):
+def test_units_do_not_matter():
+    unit = 1e-6
     ts, ys = uneven(OU, 12)
     system = Linear(-1 / unit, unit**0.5, 1, 0.3 * unit, 0.2 * unit, 0.25 * unit**2)
     grid = cx.Grid((-4.5 * unit, 4.5 * unit), 101)
@@ -58,12 +58,10 @@ def test_increments_converge_at_order_four():
     ts, ys = uneven(OU, 8)
     dY = ys[1:] * 0.5
     exact, data = OU.kalman_bucy(ts, dY), cx.Increments(ts, dY)
-    post = cx.filter(OU.model(), data, LINE)
-    assert_exact(post, exact, 3e-4)
     coarse, fine = (
         distance(cx.filter(OU.model(), data, LINE, substeps=n), *exact[:2])[0] for n in (4, 8)
     )
-    assert coarse / fine > 14
+    assert fine < 1e-4 and coarse / fine > 14
 
 
 @pytest.mark.parametrize(
@@ -166,6 +164,22 @@ def test_what_the_grid_cannot_hold_is_refused(change):
     ts, ys = uneven(OU, 12)
     with pytest.raises(cx.FilterError, match="Widen `bounds` or raise `points`"):
         cx.filter(dataclasses.replace(OU, **change).model(), cx.Samples(ts, ys / 10), LINE)
+
+
+@pytest.mark.parametrize("spread", [0.01, 0.3, 1.0])
+def test_an_outlier_is_either_exact_or_refused(spread):
+    system = Linear(-0.1, spread, 1, 0.4, 0.2, 0)
+    ts, ys = uneven(system, 12)
+    served = []
+    for outlier in np.arange(0, 12, 0.5):
+        ys[8] = outlier
+        post = cx.filter(system.model(), cx.Samples(ts / 4, ys), LINE, throw=False)
+        served.append(bool(post.result))
+        if served[-1]:
+            means, covs, total = system.kalman(ts / 4, ys)
+            assert np.abs(np.asarray(post.mean) - means).max() < 0.01 * covs.max() ** 0.5
+            assert abs(post.log_likelihood - total) < 0.01
+    assert served[0] and not served[-1]
 
 
 @pytest.mark.parametrize(

@@ -123,6 +123,7 @@ class Hermite(AbstractSmooth):
         nodes, ratios = self._placed(normal.reshape(-1, self.states))
         return nodes.reshape(normal.shape), weights * ratios.reshape(normal.shape[:-1])
 
+    @eqx.filter_jit
     def _scatter(self) -> tuple[Array, Array]:
         nodes, ratios = self._placed(jnp.asarray(_scattered_normal(self.states)))
         return nodes, ratios / ratios.sum()
@@ -133,6 +134,7 @@ class Hermite(AbstractSmooth):
         ratios = points.each(lambda z: series.hermite_sum(terms, z), normal, series.cost(terms))
         return self.mean[None] + normal @ self._factors()[0].T, ratios
 
+    @eqx.filter_jit
     def _probes(self) -> Array:
         normal = np.sin(np.arange(8 * self.states) ** 2).reshape(8, self.states)
         return self.mean[None] + 2 * normal * jnp.sqrt(jnp.diagonal(self.cov))[None]

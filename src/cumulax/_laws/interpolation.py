@@ -23,8 +23,7 @@ def kernel(position: Float[Array, ""], size: int) -> Float[Array, " n"]:
     """
     position = jnp.clip(position, -HALF_WIDTH - 1, size + HALF_WIDTH)
     cell = jnp.floor(position)
-    first, *rest = (position - cell - column for column in _OTHERS.T)
-    weights = math.prod(rest, start=first) / _DENOMINATORS
+    weights = (position - cell - _OTHERS).prod(1) / _DENOMINATORS
     nodes = cell.astype(int) + _OFFSETS
     return jnp.zeros(size).at[jnp.where(nodes < 0, size, nodes)].add(weights, mode="drop")
 

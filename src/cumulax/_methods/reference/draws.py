@@ -25,21 +25,21 @@ def key_data(key: Any) -> UInt32[Array, "2"]:
 
 
 class Stream(NamedTuple):
-    """One path's random numbers. Each draw needs a new `count`, which `after` gives."""
+    """One path's random numbers. `drawn` counts the draws so far, and `after` moves it on."""
 
     key: Array
-    count: Array
+    drawn: Array
 
     @classmethod
     def of(cls, key: UInt32[Array, "2"], path: Array) -> "Stream":
         return cls(jnp.stack(cls(key, path.astype(jnp.uint32)).words(())), jnp.uint32(0))
 
     def after(self, draws: Any) -> "Stream":
-        return Stream(self.key, self.count + jnp.asarray(draws).astype(jnp.uint32))
+        return Stream(self.key, self.drawn + jnp.asarray(draws).astype(jnp.uint32))
 
     def words(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         keys = (self.key[0], self.key[1], self.key[0] ^ self.key[1] ^ jnp.uint32(0x1BD11BDA))
-        left = self.count + keys[0]
+        left = self.drawn + keys[0]
         right = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + keys[1]
         for group in range(1, 6):
             for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
