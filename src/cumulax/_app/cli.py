@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _terminal(), contextlib.ExitStack() as stack:
             if "config" in options:
                 stack.enter_context(runtime.configured(options))
-            return options.run(options) or 0
+            options.run(options)
     except KeyboardInterrupt:
         _tell("interrupted", "Files that were not yet written are as they were.")
         return INTERRUPTED
@@ -63,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ValueError as error:
         _tell("error", str(error))
         return BAD_INPUT
+    return 0
 
 
 def _parser() -> argparse.ArgumentParser:

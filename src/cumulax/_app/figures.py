@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from .._files import atomic_write
@@ -95,13 +96,8 @@ def draw_tracks(
     with _figure(path, [max(2.2, 4.0 / len(panels))] * len(panels)) as axes:
         for series in range(count):
             color = _COLORS[series]
-            for track in tracks:
-                own = track.rows.of(series)
-                for axis, mean, sd in zip(axes, track.mean[own].T, track.sd[own].T, strict=False):
-                    stamps = track.rows.stamps[own]
-                    band = mean - 2 * sd, mean + 2 * sd
-                    axis.fill_between(stamps, *band, color=color, alpha=0.2, linewidth=0)
-                    axis.plot(stamps, mean, "-" if track is tracks[0] else "--", color=color)
+            for index, axis in enumerate(axes[: len(states)]):
+                _draw_state(axis, tracks, series, index, color)
             own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1
             for home, values in zip(homes, dataset.values[own].T, strict=True):
                 if home < len(axes):
@@ -120,3 +116,16 @@ def draw_tracks(
             handles = [axes[0].plot([], [], color=color)[0] for color in _COLORS[:count]]
             names = [str(label) for label in dataset.labels[:count]]
             axes[0].figure.legend(handles, names, title=config.data.series, loc="outside right")
+
+
+def _draw_state(axis: Any, tracks: Sequence[Track], series: int, state: int, color: str) -> None:
+    """A forecast is dashed, and sets out from the last row before it."""
+    earlier = None
+    for track in tracks:
+        own = track.rows.of(series)
+        columns = {"mean": track.mean[own, state], "sd": track.sd[own, state]}
+        part = pd.concat([earlier, pd.DataFrame(columns, track.rows.stamps[own])])
+        band = part["mean"] - 2 * part["sd"], part["mean"] + 2 * part["sd"]
+        axis.fill_between(part.index, *band, color=color, alpha=0.2, linewidth=0)
+        axis.plot(part.index, part["mean"], "-" if earlier is None else "--", color=color)
+        earlier = part.iloc[-1:]

@@ -99,7 +99,7 @@ def track_frame(
             columns.append((str(config.series), dataset.labels[series]))
         columns += _pairs(states, track.mean, track.sd)
         if len(tracks) > 1:
-            columns.append(("forecast", np.full(len(series), track.observed is not None)))
+            columns.append(("forecast", np.full(len(series), int(track.observed is not None))))
         if track.observed is not None:
             columns += _pairs([f"{text}_forecast" for text in config.observed], *track.observed)
         frames.append(make_frame(columns).set_axis(series))

@@ -18,7 +18,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add_data_options(parser, "a .json file")
 
 
-def run(options: argparse.Namespace) -> int:
+def run(options: argparse.Namespace) -> None:
     config, values = load(options)
     check_outputs([(options.out, ())], options.config, options.data, options.estimates)
     fixed = {name: values[name] for name, each in config.parameters.items() if not each.free}
@@ -43,5 +43,26 @@ def run(options: argparse.Namespace) -> int:
         devices=runtime.devices(options),
         **keywords,
     )
-    say(str(fit.summary()))
-    return 0
+    if is_writer():
+        write_estimates(options.out, _contents(fit, method.label(), fixed, list(values)))
+    say(f"{fit.summary()}\nWrote {options.out}")
+    if not fit.converged:
+        raise cx.FilterError(
+            f"The fit did not converge, and {options.out} holds its best values so far. Go on from "
+            "them with --estimates and another --out, or try other starts."
+        )
+
+
+def _contents(fit: Any, method: str, fixed: dict[str, float], names: list[str]) -> dict[str, Any]:
+    return {
+        "cumulax_version": cx.__version__,
+        "method": method,
+        "log_likelihood": float(fit.log_likelihood),
+        "converged": bool(fit.converged),
+        "parameters": {
+            name: {"estimate": float(fit.params[name]), "std_error": float(fit.std_errors[name])}
+            for name in names
+            if name not in fixed
+        },
+        "fixed": fixed,
+    }
