@@ -9,8 +9,9 @@ import cumulax as cx
 from .. import runtime
 from ..build import free_parameters, make_data, make_method, make_model
 from ..dataset import read_dataset
+from ..estimates import write_estimates
 from ..options import add_data_options, add_model_options, load
-from ..output import check_outputs, say, shows_progress
+from ..output import check_outputs, is_writer, say, shows_progress
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
