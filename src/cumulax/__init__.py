@@ -9,6 +9,8 @@ from ._errors import AccuracyWarning, FilterError
 from ._filter.api import filter, log_likelihood
 from ._filter.posterior import Posterior
 from ._filter.state import load_state, save_state
+from ._fit.api import fit
+from ._fit.parameters import bounded, positive
 from ._methods.expansions import Balanced, SmallNoise, Tracking
 from ._methods.grid import Grid
 from ._methods.particles import Particles
@@ -33,11 +35,14 @@ __all__ = [
     "Samples",
     "SmallNoise",
     "Tracking",
+    "bounded",
     "filter",
+    "fit",
     "forecast",
     "load_state",
     "log_likelihood",
     "plot",
+    "positive",
     "save_state",
     "simulate",
     "smooth",

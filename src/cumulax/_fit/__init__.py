@@ -1,0 +1,1 @@
+"""Maximum likelihood: one compiled gradient, and a search that runs on the host."""

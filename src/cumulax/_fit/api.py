@@ -1,0 +1,234 @@
+"""`cx.fit`: checking the arguments, running a search, and saying how it ended."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import optax
+
+from .._arrays import is_traced, whole_number
+from .._compile import is_eager
+from .._data import AbstractData, stack
+from .._errors import AccuracyWarning, FilterError
+from .._filter.api import DEFAULT, check_arguments, devices_for
+from .._methods.particles import Particles
+from .._model import Model
+from . import parameters
+from .curvature import Shape, examine, hessian
+from .first_order import optimise
+from .objective import Objective, Point, Problem
+from .quasi_newton import ENOUGH, descend, maximise
+from .result import Fit, listed
+from .trail import Trail, progress_bar
+
+# The Hessian costs two gradients per parameter, so a larger model goes without by default.
+_MOST_FOR_HESSIAN = 40
+
+
+def fit(
+    make_model: Any,
+    params: Any,
+    data: Any,
+    method: Any = DEFAULT,
+    optimizer: Any = None,
+    *,
+    steps: Any = 1000,
+    batch_size: Any = None,
+    key: Any = None,
+    hessian: bool | None = None,
+    solver: Any = None,
+    substeps: Any = None,
+    rtol: Any = None,
+    progress: bool | None = None,
+    devices: Any = None,
+) -> Fit:
+    """Maximise the filter's likelihood. Ctrl-C returns the best fit so far.
+
+    Args:
+        make_model: from parameters to a `cx.Model`. It is traced, as under `jax.jit`, and a second
+            fit with the same function and shapes does not compile again.
+        params: a PyTree of starting values. A leaf may be `cx.positive` or `cx.bounded`.
+        data: one series, a batch, or a list of series that share the parameters.
+        optimizer: any optax optimiser, in place of L-BFGS.
+        steps: the most steps to take.
+        batch_size: how many paths each step of `optimizer` sees. None is all of them.
+        key: shuffles the paths into minibatches.
+        hessian: whether to take it, for standard errors and to rescale the default search.
+            By default it is taken for up to 40 parameters.
+        progress: whether to show a progress bar. By default, in a terminal or a notebook.
+        solver, substeps, rtol, devices: as for `cx.filter`.
+    """
+    if not is_eager((params, data)) or is_traced(make_model):
+        raise ValueError(
+            "`cx.fit` takes its decisions in Python, so it cannot run under `jit`, `vmap` or "
+            "`grad`. Call it in a loop, or write the training step with `cx.log_likelihood`."
+        )
+    data = stack(data) if isinstance(data, list | tuple) else data
+    layout, space, names = parameters.read(params)
+    _check_model(make_model, layout.whole(space.start), data, method)
+    steps = whole_number(steps, "steps", least=0)
+    batch_size = _check_optimizer(optimizer, batch_size, data)
+    options = {"solver": solver, "substeps": substeps, "rtol": rtol}
+    problem = Problem(make_model, layout, data, method, options, devices_for(data, devices))
+    objective = Objective(problem, space, batch_size)
+    curved = len(names) <= _MOST_FOR_HESSIAN if hessian is None else hessian
+    with progress_bar(progress, None if optimizer is None else steps) as bar:
+        trail = Trail(_start(objective, names), steps, bar)
+        bar.set_description_str("fitting")
+        try:
+            shape, gain = _search(objective, trail, optimizer, key, curved)
+        except KeyboardInterrupt:
+            shape, gain = None, None
+    result = _assemble(objective, trail, names, shape, gain)
+    if not result.converged or result.on_bound or result.unidentified:
+        warnings.warn(" ".join(result.notes), AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _check_model(make_model: Any, start: Any, data: Any, method: Any) -> None:
+    if not callable(make_model):
+        raise ValueError(
+            f"`make_model` is a {type(make_model).__name__}. Give a function that takes the "
+            "parameters and returns a `cx.Model`."
+        )
+    model = make_model(start)
+    if not isinstance(model, Model):
+        raise ValueError(f"`make_model` gave a {type(model).__name__}. Return a `cx.Model`.")
+    if isinstance(method, optax.GradientTransformation):
+        raise ValueError("An optimiser is in the place of `method`. Pass it as `optimizer=`.")
+    check_arguments(model, data, method)
+    if isinstance(method, Particles):
+        raise ValueError(
+            "Resampling makes a particle filter's likelihood jump, so its gradient cannot guide a "
+            "fit. Fit with `cx.Tracking`, then check the estimates with `cx.Particles`."
+        )
+
+
+def _check_optimizer(optimizer: Any, batch_size: Any, data: AbstractData) -> int | None:
+    """Returns the size of a minibatch, or None if one would hold every path."""
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ValueError(
+            f"`optimizer` must be an optax optimiser such as `optax.adam(1e-2)`, not {optimizer!r}."
+        )
+    if batch_size is None:
+        return None
+    if data.paths is None:
+        raise ValueError("`batch_size` counts paths, but the data are one series. Leave it out.")
+    if optimizer is None:
+        raise ValueError(
+            "L-BFGS needs the same data at every step. With `batch_size`, give an optimiser such "
+            "as `optimizer=optax.adam(1e-2)`."
+        )
+    size = whole_number(batch_size, "batch_size")
+    return size if size < data.paths else None
+
+
+def _start(objective: Objective, names: tuple[str, ...]) -> Point:
+    point = objective(objective.space.start)
+    if point.ok:
+        return point
+    if np.isfinite(point.loss):
+        raise FilterError(
+            f"The gradient by {listed(_flagged(names, ~np.isfinite(point.gradient)))} is not "
+            "finite at the starting values. Start where the model's functions are "
+            "differentiable: `sqrt` and powers are not, at 0."
+        )
+    cause = "The log-likelihood is not finite."
+    try:
+        objective.problem.loss(point.x, throw=True)
+    except FilterError as error:
+        cause = str(error).removesuffix(" With `throw=False`, see `post.result`.")
+    raise FilterError(f"The fit cannot begin at the starting values; try others. {cause}")
+
+
+def _search(
+    objective: Objective, trail: Trail, optimizer: Any, key: Any, curved: bool
+) -> tuple[Shape | None, float]:
+    """The likelihood's shape at the best point, and the log-likelihood left to gain there."""
+    if optimizer is None and curved:
+        shape = maximise(objective, trail)
+        return shape, shape.gain
+    if optimizer is not None:
+        optimise(objective, trail, optimizer, key)
+    else:
+        descend(objective, trail.best, trail.steps_left, trail.advance)
+    if curved:
+        shape = examine(objective, trail.best, hessian(objective, trail.best))
+        return shape, shape.gain
+    # With no Hessian, the test is whether a fresh L-BFGS finds anything better.
+    trials = [trail.best]
+    descend(objective, trail.best, 5, trials.append)
+    return None, trail.best.loss - trials[-1].loss
+
+
+def _assemble(
+    objective: Objective,
+    trail: Trail,
+    names: tuple[str, ...],
+    shape: Shape | None,
+    gain: float | None,
+) -> Fit:
+    """`gain` is None after an interrupt."""
+    layout, best = objective.problem.layout, trail.best
+    converged = gain is not None and bool(gain < ENOUGH)
+    errors, correlation = np.full(len(names), np.nan), None
+    on_bound: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
+    if shape is not None and converged:
+        errors = np.sqrt(np.diag(shape.covariance))
+        correlation = shape.covariance / np.outer(errors, errors)
+        on_bound = _flagged(names, shape.on_bound)
+        unidentified = _flagged(names, shape.unidentified)
+    notes = [] if converged else [_why_not(gain, trail)]
+    if converged and shape is None:
+        notes.append("There are no standard errors without the Hessian. Pass `hessian=True`.")
+    if on_bound:
+        notes.append(
+            f"On a bound, and so with no standard error: {listed(on_bound)}. Widen the bounds, "
+            "or fix the value in the model."
+        )
+    if len(unidentified) == 1:
+        notes.append(
+            f"The likelihood does not depend on {unidentified[0]}, so its estimate means nothing. "
+            "Fix it in the model, or check that `make_model` uses it."
+        )
+    elif unidentified:
+        notes.append(
+            f"These cannot be told apart: {listed(unidentified)}. Other values of them fit as "
+            "well, so they have no standard errors. Fix one of them in the model."
+        )
+    return Fit(
+        params=layout.plain(best.x, fill=True),
+        std_errors=layout.plain(errors, fill=False),
+        log_likelihood=-best.loss,
+        model=objective.problem.make_model(layout.whole(best.x)),
+        correlation=correlation,
+        history=np.array(trail.history),
+        converged=converged,
+        interrupted=gain is None,
+        evaluations=objective.evaluations,
+        names=names,
+        on_bound=on_bound,
+        unidentified=unidentified,
+        notes=tuple(notes),
+    )
+
+
+def _why_not(gain: float | None, trail: Trail) -> str:
+    if gain is None:
+        return "The fit was interrupted. These are the best values so far; start again from them."
+    left = f" The log-likelihood could rise by about {gain:.2g}." if np.isfinite(gain) else ""
+    if not trail.steps_left:
+        return (
+            f"The fit did not converge in the steps allowed, so it has no standard errors.{left} "
+            "Raise `steps`, or go on from these values."
+        )
+    return (
+        "The fit did not converge, so it has no standard errors: the search stopped short of a "
+        f"maximum.{left} The filter may fail nearby. Try other starting values, bounds that keep "
+        "the model valid, or a smaller `rtol`."
+    )
+
+
+def _flagged(names: tuple[str, ...], flags: np.ndarray) -> tuple[str, ...]:
+    return tuple(name for name, flag in zip(names, flags, strict=True) if flag)

@@ -1,0 +1,142 @@
+"""The Hessian by differences of the compiled gradient, and what it says about a point.
+
+`jax.hessian` would take several times as long to compile as the whole fit takes to run. The
+differences are in the parameters' own values: a logarithm flattens the likelihood near a bound,
+so that a point there looks like a maximum whether or not it is one.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from .objective import Objective, Point
+
+# A difference spans this many standard errors: enough to step over the kinks of the guard, and
+# few enough that the likelihood is quadratic.
+_WIDTH = 0.02
+# Eigenvalues of the Hessian with a unit diagonal. A weak one is measured again along its own
+# direction, since it may be only the error of the differences.
+_WEAK, _NOTHING = 2e-2, 1e-11
+# The share of a flat direction that involves a parameter in it.
+_INVOLVED = 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """The likelihood around a point.
+
+    Attributes:
+        gain: the log-likelihood that a quadratic model expects from `step`.
+        step: towards the maximum, or off a saddle.
+        on_bound, unidentified: a flag for each parameter.
+        covariance: NaN in the rows and columns of flagged parameters.
+    """
+
+    gain: float
+    step: np.ndarray
+    on_bound: np.ndarray
+    unidentified: np.ndarray
+    covariance: np.ndarray
+
+
+def hessian(objective: Objective, point: Point, earlier: np.ndarray | None = None) -> np.ndarray:
+    """NaN where the filter fails on both sides. An `earlier` Hessian suggests the steps."""
+    space, x = objective.space, point.x
+    guesses = 1e-2 * np.where(x != 0, np.abs(x), space.size)
+    if earlier is not None:
+        known = np.abs(np.diag(earlier)) > 0
+        guesses[known] = _WIDTH / np.sqrt(np.abs(np.diag(earlier))[known])
+    columns = [_column(objective, point, index, guess) for index, guess in enumerate(guesses)]
+    matrix = np.array(columns)
+    return (matrix + matrix.T) / 2
+
+
+def _column(objective: Objective, point: Point, index: int, step: float) -> np.ndarray:
+    """Adapt the step to the curvature that it finds."""
+    space, x = objective.space, point.x
+    axis = np.eye(len(x))[index]
+    rounding = np.spacing(np.asarray(abs(x[index]), objective.dtype))
+    least, most = 64 * float(rounding), 0.1 * space.span(x)[index]
+    for _ in range(12):
+        step = min(max(step, least), most)
+        column = _difference(objective, point, axis, step)
+        if not np.isfinite(column).all():
+            most = wanted = step / 10
+        else:
+            # Far from the maximum, the slope sets the scale on which the likelihood changes.
+            rate = max(np.sqrt(abs(column[index])), abs(point.gradient[index]) / 10)
+            wanted = min(max(_WIDTH / max(rate, 1e-300), least), most)
+        if step / 3 <= wanted <= 2 * step:
+            break
+        step = float(np.clip(wanted, step / 100, step * 100))
+    return column
+
+
+def _difference(objective: Objective, point: Point, along: np.ndarray, step: float) -> np.ndarray:
+    """The Hessian times `along`, to second order: central, or one-sided next to a bound."""
+
+    def change(distance: float) -> np.ndarray:
+        trial = objective(point.x + distance * along)
+        return trial.gradient - point.gradient if trial.ok else np.full(len(along), np.nan)
+
+    ahead, behind = (objective.space.room(point.x, sign * along) for sign in (1, -1))
+    central = min(step, min(ahead, behind) / 10)
+    if central >= step / 10:
+        return (change(central) - change(-central)) / (2 * central)
+    step = min(step, max(ahead, behind) / 4) * (1 if ahead > behind else -1)
+    return (4 * change(step / 2) - change(step)) / step
+
+
+def examine(objective: Objective, point: Point, matrix: np.ndarray) -> Shape:
+    """Sort the directions into curved, flat, falling, and blocked by a bound."""
+    space, x, count = objective.space, point.x, len(point.x)
+    nobody = np.zeros(count, bool)
+    covariance, step = np.full((count, count), np.nan), np.zeros(count)
+    if not np.isfinite(matrix).all():
+        return Shape(np.inf, step, nobody, nobody, covariance)
+    curvature = np.abs(np.diag(matrix))
+    unit = np.where(curvature > 0, curvature, space.span(x) ** -2) ** -0.5
+    gap = np.minimum(x - space.low, space.high - x)
+    inward = np.where(x - space.low <= space.high - x, 1.0, -1.0)
+    slope = point.gradient * inward
+    # The bound is as good as the point, and the likelihood does not rise away from it.
+    close = (gap < 1e-2 * unit) & (curvature + np.abs(slope) > 0)
+    pressed = close & (slope * unit > 1e-2)
+    on_bound = pressed | (close & (np.diag(matrix) > 0) & (slope * unit > -1e-3))
+    # Only a bound that the likelihood presses on can pin a direction that is otherwise flat.
+    free = np.flatnonzero(~pressed)
+    scaled = matrix * np.outer(unit, unit)
+    values, vectors = np.linalg.eigh(scaled[np.ix_(free, free)])
+    directions = np.zeros((len(free), count))
+    directions[:, free] = vectors.T * unit[free]
+    values = np.array(
+        [_confirmed(objective, point, *pair) for pair in zip(values, directions, strict=True)]
+    )
+    flat, slopes = values == 0, directions @ point.gradient
+    lengths = -slopes / np.where(flat, 1.0, np.abs(values))
+    for index in np.flatnonzero(values < 0):
+        ahead, behind = (space.room(x, sign * directions[index]) for sign in (1, -1))
+        length = max(abs(lengths[index]), (-values[index]) ** -0.5)
+        forward = slopes[index] < 0 if min(ahead, behind) > length / 10 else ahead > behind
+        lengths[index] = length if forward else -length
+    gain = np.inf if (values < 0).any() else -0.5 * lengths @ slopes
+    step = lengths @ directions
+    step[pressed] = -(inward * gap)[pressed]
+    unidentified = nobody.copy()
+    unidentified[free] = np.linalg.norm(vectors[:, flat], axis=1) > _INVOLVED
+    curved = values > 0
+    known = ~(on_bound | unidentified)
+    inverse = directions[curved].T @ (directions[curved] / values[curved, None])
+    covariance[np.ix_(known, known)] = inverse[np.ix_(known, known)]
+    gain += slope[pressed] @ gap[pressed]
+    return Shape(float(gain), step, on_bound & ~unidentified, unidentified, covariance)
+
+
+def _confirmed(objective: Objective, point: Point, value: float, direction: np.ndarray) -> float:
+    """An eigenvalue, or 0 if the likelihood does not curve so over a part of a standard error."""
+    if abs(value) >= _WEAK:
+        return float(value)
+    if abs(value) < _NOTHING:
+        return 0.0
+    again = direction @ _difference(objective, point, direction, _WIDTH / np.sqrt(abs(value)))
+    return float(again) if 2 / 3 < again / value < 3 / 2 else 0.0

@@ -1,0 +1,98 @@
+"""The negative log-likelihood and its gradient, compiled once and called from the host."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._compile import jit
+from .._data import AbstractData
+from .._filter.api import log_likelihood
+from .parameters import Layout
+from .space import Space
+
+
+class Problem(eqx.Module):
+    """All that the compiled code depends on. It is reused while only the arrays change."""
+
+    make_model: Any
+    layout: Layout
+    data: AbstractData
+    method: Any
+    options: dict[str, Any]
+    devices: Any
+
+    def loss(self, x: Any, paths: Any = None, throw: bool = False) -> Array:
+        """The negative log-likelihood of all the paths, or of those with the given indices."""
+        model = self.make_model(self.layout.whole(x))
+        data = self.data if paths is None else _select(self.data, paths)
+        return -log_likelihood(
+            model, data, self.method, throw=throw, devices=self.devices, **self.options
+        )
+
+
+def _select(data: AbstractData, paths: Any) -> AbstractData:
+    """Values have the path axis; times and inputs have it unless they are shared vectors."""
+    return jax.tree.map(lambda x: jnp.asarray(x)[paths] if x.ndim > 1 else x, data)
+
+
+@jit
+def _value_and_gradient(problem: Problem, x: Any, paths: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(problem.loss)(x, paths)
+
+
+class Point(NamedTuple):
+    """The loss and its gradient at the parameters' own values `x`."""
+
+    x: np.ndarray
+    loss: float
+    gradient: np.ndarray
+
+    @property
+    def ok(self) -> bool:
+        return math.isfinite(self.loss) and bool(np.isfinite(self.gradient).all())
+
+
+@dataclasses.dataclass
+class Objective:
+    """Evaluates points, and counts them. With `batch_size`, every call has that many paths."""
+
+    problem: Problem
+    space: Space
+    batch_size: int | None = None
+    evaluations: int = 0
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the filter. The search itself is always in float64."""
+        return np.dtype(jnp.result_type(float))
+
+    def __call__(self, x: np.ndarray) -> Point:
+        """On all the data."""
+        if self.batch_size is None:
+            return self.on(x, None)
+        paths, size = self.problem.data.paths or 1, self.batch_size
+        spare = -paths % size
+        batches = np.append(np.arange(paths), np.zeros(spare, int)).reshape(-1, size)
+        parts = [(1.0, self.on(x, batch)) for batch in batches]
+        if spare:
+            # A shorter last batch would compile again. Copies of path 0 fill it, and come off here.
+            parts.append((-spare / size, self.on(x, np.zeros(size, int))))
+        with np.errstate(invalid="ignore"):
+            gradient = np.sum([weight * part.gradient for weight, part in parts], axis=0)
+        return Point(x, sum(weight * part.loss for weight, part in parts), gradient)
+
+    def on(self, x: np.ndarray, paths: np.ndarray | None) -> Point:
+        """On the paths with these indices."""
+        self.evaluations += 1
+        loss, gradient = _value_and_gradient(self.problem, x, paths)
+        return Point(x, float(loss), np.asarray(gradient, np.float64))
+
+    def jitter(self, point: Point) -> float:
+        """How much the loss may jump, by rounding or where the solver takes one step more."""
+        return max(1e-4, 8 * float(np.finfo(self.dtype).eps) * abs(point.loss))

@@ -1,0 +1,148 @@
+"""The default search: optax's L-BFGS directions, with a line search that runs on the host.
+
+A line search inside `jit` would trace and compile the model again. L-BFGS is slow on badly scaled
+parameters, so where they are few it runs in rounds, each in coordinates that whiten the Hessian.
+"""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import optax
+
+from .curvature import Shape, examine, hessian
+from .objective import Objective, Point
+from .space import longest
+from .trail import Trail
+
+# Log-likelihood left to gain. The search aims for the first. Jumps, kinks or rounding may stop it
+# sooner, and within the second, which is a tenth of a standard error, it has still converged.
+AIM, ENOUGH = 1e-7, 5e-3
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_direction = jax.jit(_LBFGS.update)
+
+
+def maximise(objective: Objective, trail: Trail) -> Shape:
+    """Rounds of L-BFGS, until the Hessian shows a maximum or a round gains nothing."""
+    matrix = hessian(objective, trail.best)
+    while True:
+        before = trail.best
+        steps = min(10 + 2 * len(matrix), trail.steps_left)
+        basis = _whitening(objective, before, matrix)
+        settled = descend(objective, before, steps, trail.advance, basis)
+        if trail.best is not before:
+            matrix = hessian(objective, trail.best, matrix)
+        if not settled and trail.steps_left:
+            continue
+        shape = examine(objective, trail.best, matrix)
+        if shape.gain < 10 * AIM or not trail.steps_left:
+            return shape
+        better = _newton(objective, trail.best, shape.step)
+        gained = before.loss - (better or trail.best).loss
+        if gained < AIM or (gained < objective.jitter(before) and shape.gain < ENOUGH):
+            return shape
+        if better is not None:
+            trail.advance(better)
+            matrix = hessian(objective, better, matrix)
+
+
+def descend(
+    objective: Objective,
+    point: Point,
+    steps: int,
+    report: Callable[[Point], None],
+    basis: np.ndarray | None = None,
+) -> bool:
+    """L-BFGS in the coordinates z of u = u₀ + basis·z. Returns whether it could gain no more."""
+    space = objective.space
+    z = np.zeros(len(point.x))
+    state, idle = _LBFGS.init(z), 0
+    for count in range(steps):
+        gradient = point.gradient * space.slopes(point.x)[0]
+        whitened = gradient if basis is None else gradient @ basis
+        move, state = _direction(whitened, state, z)
+        move = -np.asarray(move, np.float64)
+        if basis is not None and not count:
+            move = -whitened
+        direction = move if basis is None else basis @ move
+        if not -gradient @ direction > (2 * AIM if count else 0.0):
+            return True
+        found = _line_search(objective, point, direction)
+        if found is None:
+            return True
+        length, reached = found
+        idle = idle + 1 if point.loss - reached.loss < AIM else 0
+        z, point = z + length * move, reached
+        report(point)
+        if idle == 3:
+            return True
+    return False
+
+
+def _whitening(objective: Objective, point: Point, matrix: np.ndarray) -> np.ndarray:
+    """A basis for u in which the Hessian, made positive, is the identity."""
+    first, second = objective.space.slopes(point.x)
+    reach = objective.space.reach(point.x)
+    matrix = np.where(np.isfinite(matrix), matrix, 0.0) * np.outer(first, first)
+    matrix += np.diag(point.gradient * second)
+    # This keeps each parameter's step within reach, so that no one of them holds the rest back.
+    damping = np.abs(point.gradient * first) / reach
+    curvature = np.abs(np.diag(matrix)) + damping
+    unit = np.where(curvature > 0, curvature, reach**-2) ** -0.5
+    values, vectors = np.linalg.eigh(matrix * np.outer(unit, unit))
+    matrix = (vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T + np.diag(damping * unit**2)
+    values, vectors = np.linalg.eigh(matrix)
+    return unit[:, None] * vectors / np.sqrt(values)
+
+
+def _line_search(
+    objective: Objective, point: Point, direction: np.ndarray
+) -> tuple[float, Point] | None:
+    """A step that meets Wolfe's conditions, or else the best that lowers the loss, or None."""
+    space = objective.space
+    u = space.unbounded(point.x)
+
+    def slope_at(trial: Point) -> float:
+        return float((trial.gradient * space.slopes(trial.x)[0]) @ direction)
+
+    initial, limit = slope_at(point), longest(direction, space.reach(point.x))
+    low, low_slope, high, best = 0.0, initial, np.inf, None
+    length = min(1.0, limit)
+    for _ in range(16):
+        trial = objective(space.values(u + length * direction))
+        slope = slope_at(trial) if trial.ok else np.nan
+        level = abs(slope) <= -0.9 * initial
+        # A jump can hide a small gain, so then the slope alone decides.
+        if level and trial.loss <= point.loss + objective.jitter(point):
+            return length, trial
+        lower = trial.ok and trial.loss < (point if best is None else best[1]).loss
+        if lower:
+            best = length, trial
+        if lower and slope < 0:
+            low, low_slope = length, slope
+            if length == limit:
+                break
+        else:
+            high = length
+        if np.isinf(high):
+            length = min(4 * length, limit)
+        elif -initial * (high - low) < AIM or high - low < 0.1 * low:
+            break
+        else:
+            share = low_slope / (low_slope - slope) if slope > 0 else 0.3
+            length = low + (high - low) * float(np.clip(share, 0.1, 0.7))
+    return best
+
+
+def _newton(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
+    """A better point along `step` in the parameters' own values, which can leave a bound."""
+    space = objective.space
+    step = step * min(1.0, longest(step, space.span(point.x)))
+    floor = point.x - 0.999 * (point.x - space.low)
+    ceiling = point.x + 0.999 * (space.high - point.x)
+    for cuts in range(8 if step.any() else 0):
+        trial = objective(space.inside(np.clip(point.x + step / 3**cuts, floor, ceiling)))
+        if trial.ok and trial.loss < point.loss:
+            return trial
+    return None

@@ -1,0 +1,137 @@
+"""What `cx.fit` returns, and its summary as text and as HTML."""
+
+import dataclasses
+import html
+import math
+import textwrap
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._model import Model
+
+_MOST_ROWS = 40
+_STRONG = 0.9
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as a table in a notebook."""
+
+    title: str
+    rows: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {remark}".rstrip()
+            for name, value, error, remark in self.rows
+        ]
+        notes = "\n".join(textwrap.fill(note, 88) for note in self.notes)
+        return "\n\n".join(filter(None, (self.title, "\n".join(lines), notes)))
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Any) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        head, *body = self.rows
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
+        table = f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
+        return tagged("p", self.title.splitlines()) + table + tagged("p", self.notes)
+
+
+class Fit(eqx.Module):
+    """A maximum-likelihood fit.
+
+    Attributes:
+        params: the estimates, in the structure of the starting values.
+        std_errors: likewise. NaN where there is none, for a reason that `notes` gives, and None
+            for a leaf that is not fitted.
+        model: `make_model(params)`.
+        converged: whether the estimates are within a tenth of a standard error of a maximum.
+        names: one for each fitted number, in the order of `correlation`.
+        correlation: of the estimates. None where the Hessian was not taken.
+        history: the log-likelihood at the start and after each step. With minibatches, it is
+            scaled up from each step's batch.
+        on_bound, unidentified: the names that sit on a bound, or that the data do not determine.
+        notes: what there is to beware of, in sentences.
+    """
+
+    params: Any
+    std_errors: Any
+    log_likelihood: float
+    model: Model
+    correlation: Any
+    history: Any
+    converged: bool = eqx.field(static=True)
+    interrupted: bool = eqx.field(static=True)
+    evaluations: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    on_bound: tuple[str, ...] = eqx.field(static=True)
+    unidentified: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, counting every fitted number. Lower is better."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    def summary(self) -> Summary:
+        """The estimates and notes, to print or to show in a notebook."""
+        outcome = "Converged" if self.converged else "Did not converge"
+        steps = len(self.history) - 1
+        title = (
+            f"{'Interrupted' if self.interrupted else outcome} after {steps} "
+            f"step{'' if steps == 1 else 's'}\n"
+            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"
+        )
+        pairs = jax.tree.map(
+            lambda error, value: (
+                None if error is None else np.column_stack([np.ravel(value), np.ravel(error)])
+            ),
+            self.std_errors,
+            self.params,
+            is_leaf=lambda leaf: leaf is None,
+        )
+        table = np.concatenate(jax.tree.leaves(pairs))
+        remarks = dict.fromkeys(self.on_bound, "on a bound")
+        remarks |= dict.fromkeys(self.unidentified, "not determined")
+        rows = [("parameter", "estimate", "std. error", "")]
+        shown = len(table) if len(table) <= _MOST_ROWS else 10
+        for name, (value, error) in zip(self.names[:shown], table, strict=False):
+            rows.append((name, *_figures(value, error), remarks.get(name, "")))
+        if shown < len(table):
+            rows.append((f"and {len(table) - shown} more", "", "", ""))
+        return Summary(title, tuple(rows), self.notes + self._strong_correlations())
+
+    def _strong_correlations(self) -> tuple[str, ...]:
+        if self.correlation is None:
+            return ()
+        matrix = np.asarray(self.correlation)
+        pairs = [
+            f"{self.names[i]} and {self.names[j]} ({matrix[i, j]:.3f})"
+            for i, j in np.argwhere(np.triu(np.abs(matrix) > _STRONG, 1))
+        ]
+        return (f"Strongly correlated: {listed(pairs)}.",) if pairs else ()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _figures(value: float, error: float) -> tuple[str, str]:
+    """Five digits, or as many as reach the standard error's second."""
+    if not math.isfinite(error):
+        return f"{value:.5g}", "-"
+    digits = max(5, math.ceil(math.log10(max(abs(value) / error, 1.0))) + 2)
+    return f"{value:.{digits}g}", f"{error:.4g}"
+
+
+def listed(names: Any) -> str:
+    rest = f" and {len(names) - 6} more" if len(names) > 6 else ""
+    return ", ".join(names[:6]) + rest
