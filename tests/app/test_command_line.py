@@ -196,6 +196,15 @@ def test_fit_finds_the_maximum_and_filter_takes_it(run):
     assert "Upgrade" in run(FILTER, "--estimates", "fit.json").err
 
 
+def test_a_fit_that_stops_short_says_so_everywhere(run):
+    config = CONFIG.replace("sigma = 0.8", "sigma = { start = 300.0, lower = 0.1 }")
+    result = run("fit model.toml data.csv --out fit.json --steps 1", config=config)
+    fit = json.loads(Path("fit.json").read_text())
+    assert result.code == 1 and "--steps" in result.err and fit["converged"] is False
+    assert fit["parameters"]["sigma"]["std_error"] is None
+    assert "did not converge" in run(FILTER, "--estimates", "fit.json").err
+
+
 def test_a_model_may_come_from_python(run):
     Path("users_own_model.py").write_text(
         "import cumulax as cx\n"

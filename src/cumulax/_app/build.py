@@ -146,7 +146,7 @@ def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
 
 def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, Any]:
     """Starting values with their bounds, as `cx.fit` takes them."""
-    free = {}
+    free: dict[str, Any] = {}
     for name, parameter in config.parameters.items():
         if not parameter.free:
             continue

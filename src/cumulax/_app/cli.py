@@ -32,6 +32,7 @@ _IN_CONFIGS = {
     "`cx.Tracking`": 'the method "tracking"',
     "`Tracking`": 'the method "tracking"',
     "`cx.Particles`": 'the method "particles"',
+    "`steps`": "--steps",
     "`start`": "the stored state",
     'call `jax.config.update("jax_enable_x64", True)`': "leave out --float32",
 }

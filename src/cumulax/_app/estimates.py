@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,8 @@ def _read_estimates(path: Path) -> dict[str, Any]:
         document = json.loads(text)
         known = document["format"] == FORMAT and document["format_version"] <= VERSION
         if known:
+            if not document["converged"]:
+                warnings.warn(f"{path} is from a fit that did not converge.", stacklevel=1)
             fitted = {name: entry["estimate"] for name, entry in document["parameters"].items()}
             return {**document["fixed"], **fitted}
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):

@@ -4,19 +4,24 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 import cumulax as cx
 
-from .. import runtime
+from .. import limits, runtime
 from ..build import free_parameters, make_data, make_method, make_model
 from ..dataset import read_dataset
 from ..estimates import write_estimates
-from ..options import add_data_options, add_model_options, load
+from ..options import add_data_options, add_model_options, load, whole_number
 from ..output import check_outputs, is_writer, say, shows_progress
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
     add_data_options(parser, "a .json file")
+    parser.add_argument(
+        "--steps", type=whole_number(limits.FIT_STEPS), default=1000, help="the most to take"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -40,13 +45,17 @@ def run(options: argparse.Namespace) -> None:
         free_parameters(config, values),
         data,
         method,
+        steps=options.steps,
         progress=shows_progress(options),
         devices=runtime.devices(options),
         **keywords,
     )
-    if is_writer():
-        write_estimates(options.out, _contents(fit, method.label(), fixed, list(values)))
-    say(f"{fit.summary()}\nWrote {options.out}")
+    say(str(fit.summary()))
+    if is_writer() and not (fit.interrupted and options.out.exists()):
+        write_estimates(options.out, _contents(fit, method.label(), fixed))
+        say(f"\nWrote {options.out}")
+    if fit.interrupted:
+        raise KeyboardInterrupt
     if not fit.converged:
         raise cx.FilterError(
             f"The fit did not converge, and {options.out} holds its best values so far. Go on from "
@@ -54,16 +63,24 @@ def run(options: argparse.Namespace) -> None:
         )
 
 
-def _contents(fit: Any, method: str, fixed: dict[str, float], names: list[str]) -> dict[str, Any]:
+def _contents(fit: Any, method: str, fixed: dict[str, float]) -> dict[str, Any]:
+    parameters = {
+        name: {
+            "estimate": float(fit.params[name]),
+            "std_error": float(fit.std_errors[name]),
+            "on_bound": name in fit.on_bound,
+            "identified": name not in fit.unidentified,
+        }
+        for name in fit.names
+    }
     return {
         "cumulax_version": cx.__version__,
         "method": method,
         "log_likelihood": float(fit.log_likelihood),
-        "converged": bool(fit.converged),
-        "parameters": {
-            name: {"estimate": float(fit.params[name]), "std_error": float(fit.std_errors[name])}
-            for name in names
-            if name not in fixed
-        },
+        "aic": float(fit.aic),
+        "converged": fit.converged,
+        "parameters": parameters,
         "fixed": fixed,
+        "correlation": None if fit.correlation is None else np.asarray(fit.correlation).tolist(),
+        "notes": list(fit.notes),
     }
