@@ -14,12 +14,16 @@ SMALL = 4
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
     if a.shape[1] > 1:
         return jnp.matmul(a, b, precision="highest")
+    if a.size == 1:
+        return a.reshape(()) * b
     return jnp.outer(a, b).reshape(a.shape[:1] + b.shape[1:])
 
 
 def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """W = L⁻¹ for the Cholesky factor L, and log det(cov). Not finite unless cov is definite."""
     size = cov.shape[0]
+    if size == 1:
+        return jax.lax.rsqrt(cov), jnp.log(cov.reshape(()))
     if size > SMALL:
         factor = jnp.linalg.cholesky(cov)
         inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size), lower=True)
@@ -46,12 +50,13 @@ def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[
     A state with neither variance nor floor gets a row of zeros.
     """
     size = cov.shape[0]
+    if size == 1:
+        return _inverse_root(jnp.abs(cov) + floor[None])
     places = jnp.arange(size)
 
     def eliminate(state: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Array]:
         rest, rows = state
-        pivot = jnp.abs(rest[index, index]) + floor[index]
-        scale = jnp.where(pivot > 0, jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1.0)), 0.0)
+        scale = _inverse_root(jnp.abs(rest[index, index]) + floor[index])
         column = jnp.where(places > index, rest[index], 0.0) * scale
         row = rows[index] * scale
         return (rest - jnp.outer(column, column), rows - jnp.outer(column, row)), row
@@ -64,6 +69,10 @@ def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[
         state, row = eliminate(state, index)
         found.append(row)
     return jnp.stack(found)
+
+
+def _inverse_root(x: Array) -> Array:
+    return jnp.where(x > 0, jax.lax.rsqrt(jnp.where(x > 0, x, 1.0)), 0.0)
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:

@@ -6,20 +6,20 @@ reference the default looks only at x̄, Γ and the model's rates, so a batch sh
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import all_finite, held
+from .._closure.system import system
 from .._closure.terms import GAMMA, Template
-from .._closure.vertices import Degrees
+from .._closure.vertices import Degrees, balanced_pieces
 from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener
 from .._methods.base import Failure, Outcome, Request
 from .._model import Model
-from .._solve.solvers import CASH_KARP, HEUN, SHU_OSHER, RungeKutta, adopt
+from .._solve.solvers import CASH_KARP, HEUN, HEUN_IN_THREE, SHU_OSHER, RungeKutta, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps, step
 from .._tensors.einsum import on_legs
 from .._tensors.templates import Templates
@@ -30,19 +30,21 @@ from .field import Point, derivatives_during, vector_field
 _ACCURACY = {3: (2e-3, 1e-4, 0.15), 5: (2e-4, 1e-8, 0.4)}
 # One Heun step serves where the interval times the model's rate is at most this.
 _SHORT = 0.04
+_FUSED_HEUN = RungeKutta(HEUN, 2, unroll=True)
+_LINEAR = Degrees(1, 0, 1)
 
 
 def evolve(model: Model, request: Request, interval: Interval, templates: Templates) -> Outcome:
     field = jax.jit(vector_field(model, interval, request.increments), inline=True)
     start = Point(templates, jnp.zeros(()))
     coarse = request.increments and request.rtol is None and request.solver is None
-    tolerance, thin, longest = _ACCURACY[3 if coarse else 5]
-    solver = RungeKutta(SHU_OSHER if coarse else CASH_KARP, unroll=False)
+    solver = RungeKutta(SHU_OSHER, 3) if coarse else RungeKutta(CASH_KARP, 5)
+    tolerance, thin, longest = _ACCURACY[solver.accuracy]
     if request.solver is not None:
         solver = adopt(request.solver, request.substeps is None, 0.01 * (request.rtol or tolerance))
     wanted = interval.length > 0
     if request.substeps is not None:
-        point, solved = even_steps(solver, field, start, request.substeps)
+        point, solved = even_steps(solver, field, start, request.substeps, wanted)
     elif templates.system.moving or request.rtol or request.solver is not None:
         watched = [template for template in templates.tensors if template.rank or request.rtol]
         error = _error_norm(held(templates), watched, request.rtol or tolerance, thin)
@@ -51,12 +53,23 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     else:
         rate = functools.partial(_rate, *held((model, interval)), request.increments)
         # Rank j decays j times as fast as the mean, and must stay stable too.
-        longest = min(longest, 2 / max(templates.system.order + 1, 1))
+        longest = min(longest, 2 / (templates.system.order + 1))
         error = _error_norm(held(templates), [GAMMA], tolerance, thin)
         control = Control(error, lambda t, point: longest / rate(t, point))
         wanted &= all_finite((templates.reference, templates.Gamma))
-        cross = _with_shortcut(rate) if coarse else adaptive_steps
-        point, solved = cross(solver, field, start, control, wanted)
+        easy = _is_easy(*held((model, interval, templates)), rate, error) if coarse else None
+
+        def adaptive(solver: RungeKutta) -> tuple:
+            return adaptive_steps(solver, field, start, control, wanted)
+
+        if easy is None:
+            point, solved = adaptive(solver)
+        elif request.large_batch:
+            fused = functools.partial(even_steps, _FUSED_HEUN, field, start, 1, wanted)
+            point, solved = jax.lax.cond(easy, fused, lambda: adaptive(solver))
+        else:
+            # The same step, without compiling the vector field three times.
+            point, solved = adaptive(RungeKutta(jnp.where(easy, HEUN_IN_THREE, SHU_OSHER), 3))
     reference = jnp.where(solved, point.templates.reference, jnp.nan)
     return Outcome(
         point.templates.replace(reference, point.templates.tensors),
@@ -65,27 +78,21 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     )
 
 
-def _with_shortcut(rate: Callable) -> Callable:
-    """`adaptive_steps`, unless one fused Heun step is accurate, as it is on dense increments."""
-    heun = RungeKutta(HEUN, unroll=True)
-
-    def cross(solver: Any, field: Callable, start: Point, control: Control, wanted: Any) -> tuple:
-        zero, one = jnp.zeros(()), jnp.ones(())
-        end, estimate, _ = held(step(heun, field, zero, one, start))
-        easy = (rate(zero, held(start)) <= _SHORT) & (control.error(estimate, end, zero, one) <= 1)
-        return jax.lax.cond(
-            easy,
-            lambda: even_steps(heun, field, start, 1),
-            lambda: adaptive_steps(solver, field, start, control, wanted & ~easy),
-        )
-
-    return cross
+def _is_easy(
+    model: Model, interval: Interval, templates: Templates, rate: Callable, error: Callable
+) -> Array:
+    """Whether one Heun step is accurate, as it is on dense increments."""
+    linear = system(balanced_pieces, 1, False, _LINEAR, 2, False)
+    zero, one = jnp.zeros(()), jnp.ones(())
+    start = Point(Templates.gaussian(linear, templates.reference, templates.Gamma), zero)
+    end, estimate, _ = step(_FUSED_HEUN, vector_field(model, interval, True), zero, one, start)
+    return (rate(zero, start) <= _SHORT) & (error(estimate, end, zero, one) <= 1)
 
 
 def _rate(model: Model, interval: Interval, observed: bool, share: Array, point: Point) -> Array:
     """About the spectral radius of |A| + |ΓCᵀR⁻¹C|, per interval. Units do not change it."""
-    x, linear = point.templates.reference, Degrees(1, 0, 1)
-    found, _ = derivatives_during(model, interval, share, x, linear, observed)
+    x = point.templates.reference
+    found, _ = derivatives_during(model, interval, share, x, _LINEAR, observed)
     rates = jnp.abs(found.drift[1])
     if observed:
         sensor = found.observation[1]

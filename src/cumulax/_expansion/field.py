@@ -37,6 +37,13 @@ def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Der
     return Derivatives(observation=tensors, innovation=matmul(whiten, value - observation[0]))
 
 
+def linearised(derivatives: Derivatives) -> Derivatives:
+    """With the coefficients of the linearised model held, so that order 1 smooths as RTS does."""
+    drift, observation = derivatives.drift, derivatives.observation
+    drift, observation = drift[:1] + held(drift[1:]), observation[:1] + held(observation[1:])
+    return Derivatives(drift, held(derivatives.diffusion), observation, derivatives.innovation)
+
+
 def derivatives_during(
     model: Model, interval: Interval, share: Array, x: Array, degrees: Degrees, observed: bool
 ) -> tuple[Derivatives, Array]:
@@ -55,7 +62,7 @@ def derivatives_during(
 
 
 def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
-    """The rate of change of a `Point` per whole interval."""
+    """The rate of change of a `Point` per whole interval. An interval of no length counts as 1."""
 
     def field(share: Array, point: Point) -> Point:
         templates = point.templates
@@ -64,6 +71,8 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
         derivatives, constant = derivatives_during(
             model, interval, share, templates.reference, degrees, observed
         )
+        if system.sources and system.order == 1:
+            derivatives = linearised(derivatives)
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
             found, acting = guard.guarded_rates(templates, derivatives, observed)
@@ -71,10 +80,12 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
         else:
             found = rates(system.plan(observed), derivatives, tensors)
         found[LIKELIHOOD] = found.get(LIKELIHOOD, 0.0) + constant
+        # XLA computes a product again for each of its readers, but a quotient only once.
+        frequency = 1 / interval.divisor
         changes = {
-            template: interval.length * found[template] if template in found else jnp.zeros_like(x)
-            for template, x in tensors.items()
+            template: found[template] / frequency if template in found else jnp.zeros_like(tensor)
+            for template, tensor in tensors.items()
         }
-        return Point(templates.replace(interval.length * motion, changes), held(acting))
+        return Point(templates.replace(motion / frequency, changes), held(acting))
 
     return field

@@ -18,6 +18,7 @@ from .state import State, by_name
 
 # Below this many rows in all, a batch is one call: threads would cost more than they save.
 _THREADED_ROWS = 20_000
+_LARGE_BATCH = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +62,8 @@ def launch(
     if job.save == "final" and layout.sizes.needs_checkpoints(paths, data.rows):
         job = dataclasses.replace(job, checkpoint=True)
     shared = layout.shared & start.shared
+    if paths >= _LARGE_BATCH and job.request.cumulants and any("belief" in name for name in shared):
+        job = dataclasses.replace(job, request=dataclasses.replace(job.request, large_batch=True))
     function = _OnePath(task, shared)
     own = False, record.own(), {name: name not in start.shared for name in start.arrays}
     pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()

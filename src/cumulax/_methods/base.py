@@ -33,6 +33,7 @@ class Request:
         increments: whether the data are increments rather than samples.
         solver, substeps, rtol: as for `cx.filter`.
         sources: the highest power of the state whose smoothed mean is wanted.
+        large_batch: whether many paths share their steps, so that speed counts above compile time.
     """
 
     cumulants: int
@@ -43,6 +44,7 @@ class Request:
     substeps: int | None = None
     rtol: float | None = None
     sources: int = 0
+    large_batch: bool = False
 
 
 class Summary(NamedTuple):

@@ -1,8 +1,8 @@
 """The default Diffrax solvers, and fitting a stock one to this library's loop."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -11,24 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Tableau(NamedTuple):
-    """Row i of `stages` combines the slopes before it; `embedded` is one order below `weights`."""
-
-    order: int
-    stages: tuple[tuple[float, ...], ...]
-    weights: tuple[float, ...]
-    embedded: tuple[float, ...]
-
-    def matrix(self) -> np.ndarray:
-        """One row for each stage, then the step, then its error."""
-        rows = [*self.stages, self.weights, tuple(np.subtract(self.weights, self.embedded))]
-        return np.array([row + (0.0,) * (len(self.weights) - len(row)) for row in rows])
+def _tableau(stages: Sequence, weights: Sequence, embedded: Sequence) -> np.ndarray:
+    """A row of weights on the slopes for each stage, then for the step, then for its error."""
+    rows = [*stages, weights, np.subtract(weights, embedded)]
+    return np.array([np.pad(np.array(row, float), (0, len(weights) - len(row))) for row in rows])
 
 
-HEUN = Tableau(2, ((), (1.0,)), (1 / 2, 1 / 2), (1.0, 0.0))
-SHU_OSHER = Tableau(3, ((), (1.0,), (1 / 4, 1 / 4)), (1 / 6, 1 / 6, 2 / 3), (1 / 2, 1 / 2, 0.0))
-CASH_KARP = Tableau(
-    5,
+HEUN = _tableau(((), (1,)), (1 / 2, 1 / 2), (1, 0))
+SHU_OSHER = _tableau(((), (1,), (1 / 4, 1 / 4)), (1 / 6, 1 / 6, 2 / 3), (1 / 2, 1 / 2, 0))
+# Heun's step in the shape of Shu and Osher's, with no error to report.
+HEUN_IN_THREE = _tableau(((), (1,), (1 / 4, 1 / 4)), (1 / 2, 1 / 2, 0), (1 / 2, 1 / 2, 0))
+CASH_KARP = _tableau(
     (
         (),
         (1 / 5,),
@@ -52,11 +45,12 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
 
-    tableau: Tableau = eqx.field(static=True)
-    unroll: bool = eqx.field(static=True)
+    tableau: Any
+    accuracy: int = eqx.field(static=True)
+    unroll: bool = eqx.field(static=True, default=False)
 
     def order(self, terms: Any) -> int:
-        return self.tableau.order
+        return self.accuracy
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None
@@ -67,7 +61,7 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        control, matrix = terms.contr(t0, t1), self.tableau.matrix()
+        control, matrix = terms.contr(t0, t1), self.tableau
 
         def slope(share: Any, change: Any) -> Any:
             y = jax.tree.map(jnp.add, y0, change)
@@ -90,7 +84,7 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
             slopes.append(slope(float(row.sum()), combine(row)))
         return combine(matrix[-2]), combine(matrix[-1])
 
-    def _scanned(self, slope: Callable, matrix: np.ndarray, y0: Any) -> tuple[Any, Any]:
+    def _scanned(self, slope: Callable, matrix: Any, y0: Any) -> tuple[Any, Any]:
         def stage(sums: Any, given: tuple) -> tuple[Any, None]:
             index, share, column = given
             found = slope(share, jax.tree.map(lambda total: total[index], sums))

@@ -34,11 +34,12 @@ def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, A
     return y1, error, result == diffrax.RESULTS.successful
 
 
-def even_steps(solver: Any, field: Callable, y: Any, count: int) -> tuple[Any, Array]:
-    """The state at time 1, and whether the solver got there."""
+def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) -> tuple[Any, Array]:
+    """The state at time 1, and whether the solver got there. Unless `wanted`, it stays as it is."""
+    size = jnp.where(wanted, 1 / count, 0.0)
 
     def one(state: tuple, index: Any) -> tuple[tuple, None]:
-        y, _, solved = step(solver, field, index / count, (index + 1) / count, state[0])
+        y, _, solved = step(solver, field, index * size, (index + 1) * size, state[0])
         return (y, state[1] & solved), None
 
     start = y, jnp.bool_(True)
@@ -50,7 +51,7 @@ def even_steps(solver: Any, field: Callable, y: Any, count: int) -> tuple[Any, A
 def adaptive_steps(
     solver: Any, field: Callable, y: Any, control: Control, wanted: Any
 ) -> tuple[Any, Array]:
-    """As `even_steps`, with steps that meet the tolerance. No step is taken unless `wanted`.
+    """As `even_steps`, with steps that meet the tolerance.
 
     What is left of the interval is always cut into equal steps. So the steps are piecewise
     constant in the model's parameters, and the derivative is that of the value returned.

@@ -60,6 +60,8 @@ def _orbits(size: int, count: int) -> np.ndarray:
 
 def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:
     """Multiply each of these legs by the matrix."""
+    if matrix.size == 1:
+        return functools.reduce(jax.lax.mul, [matrix.reshape(())] * len(legs), tensor)
     axes = list(range(tensor.ndim))
     for leg in legs:
         tensor = einsum(matrix, [leg, "old"], tensor, [*axes[:leg], "old", *axes[leg + 1 :]], axes)

@@ -58,20 +58,21 @@ def _collocation(count: int) -> tuple[np.ndarray, list[float]]:
 
 
 class _Run:
-    """Evaluates each step at most once. None stands for zero."""
+    """Evaluates each step at most once. None stands for zero, and a scalar for any one entry."""
 
     def __init__(
         self, plan: Plan, derivatives: Derivatives, tensors: Mapping[Template, Array]
     ) -> None:
         self.plan, self.derivatives, self.tensors = plan, derivatives, tensors
         self.values: dict[int, Array | None] = {}
+        self.blocks: dict[Template, Array] = {}
 
     def rate(self, target: Template) -> Array | None:
         weight, index = self.plan.rates[target]
         if (value := self.value(index)) is None:
             return None
-        value = symmetrise(symmetrise(value, 0, target.xi), target.xi, target.zeta)
-        return _scaled(float(weight), value)
+        value = _with_axes(_scaled(float(weight), value), target.rank)
+        return symmetrise(symmetrise(value, 0, target.xi), target.xi, target.zeta)
 
     def value(self, index: int) -> Array | None:
         if index not in self.values:
@@ -83,7 +84,7 @@ class _Run:
                 parts = [_scaled(weight, value) for weight, value in found if value is not None]
                 self.values[index] = sum(parts[1:], parts[0]) if parts else None
             else:
-                self.values[index] = self.derivatives.vertex(step)
+                self.values[index] = _bare(self.derivatives.vertex(step))
         return self.values[index]
 
     def _contract(self, step: Contraction) -> Array | None:
@@ -91,6 +92,10 @@ class _Run:
         block = self.derivatives.innovation if innovation else self.tensors.get(step.block.template)
         if block is None or (operand := self.value(step.operand)) is None:
             return None
+        if step.block.template not in self.blocks:
+            self.blocks[step.block.template] = _bare(block)
+        if self.blocks[step.block.template].ndim == operand.ndim == 0:
+            return jax.lax.mul(self.blocks[step.block.template], operand)
 
         def labels(name: str, legs: tuple[int, int]) -> list[list]:
             return [[(name, kind, leg) for leg in range(legs[kind])] for kind in (0, 1)]
@@ -100,7 +105,16 @@ class _Run:
         block_axes = ["sensor"] if innovation else new[0] + taken[0] + new[1] + taken[1]
         rest = waiting[0] + waiting[1] + ["sensor"] * step.sensor
         out = new[0] + old[0] + new[1] + old[1] + [axis for axis in rest if axis not in block_axes]
-        return einsum(block, block_axes, operand, old[0] + old[1] + rest, out)
+        axes = old[0] + old[1] + rest
+        return _bare(einsum(block, block_axes, _with_axes(operand, len(axes)), axes, out))
+
+
+def _bare(tensor: Array) -> Array:
+    return tensor.reshape(()) if tensor.size == 1 else tensor
+
+
+def _with_axes(tensor: Array, count: int) -> Array:
+    return tensor if tensor.ndim else tensor.reshape((1,) * count)
 
 
 def _scaled(weight: float, value: Array) -> Array:
