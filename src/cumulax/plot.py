@@ -31,7 +31,7 @@ def bands(
     state: Any = 0,
     sensor: Any = None,
     signal: Any = None,
-    levels: Sequence[float] = (0.5, 0.9),
+    levels: Any = (0.5, 0.9),
     path: Any = None,
     names: Any = None,
     times: Any = None,

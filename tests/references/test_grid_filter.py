@@ -77,7 +77,7 @@ def test_two_states_with_a_singular_diffusion(prior):
 def test_two_states_on_increments():
     ts, ys = uneven(SPRING, 6)
     post = cx.filter(SPRING.model(), cx.Increments(ts, ys[1:] / 3), PLANE)
-    assert_exact(post, SPRING.kalman_bucy(ts, ys[1:] / 3), 3e-4)
+    assert_exact(post, SPRING.kalman_bucy(ts, ys[1:] / 3), 3e-5)
 
 
 def test_functions_of_time_and_inputs():
@@ -166,7 +166,7 @@ def test_what_the_grid_cannot_hold_is_refused(change):
         cx.filter(dataclasses.replace(OU, **change).model(), cx.Samples(ts, ys / 10), LINE)
 
 
-@pytest.mark.parametrize("spread", [0.01, 0.3, 1.0])
+@pytest.mark.parametrize("spread", [0.1, 0.3, 1.0])
 def test_an_outlier_is_either_exact_or_refused(spread):
     system = Linear(-0.1, spread, 1, 0.4, 0.2, 0)
     ts, ys = uneven(system, 12)

@@ -70,7 +70,7 @@ def test_padding_and_a_stored_state_change_nothing(tmp_path):
     both = cx.filter(OU.model(), cx.stack([cx.Samples(ts, ys), first]), FEW)
     np.testing.assert_allclose(both.mean[0, 5:], rest.mean, rtol=1e-10)
     assert both.log_likelihood[0] == pytest.approx(rest.log_likelihood.item(), rel=1e-10)
-    assert (both.mean[1, 4:] == both.mean[1, 4]).all()
+    assert (both.mean[1, 4:] == both.mean[1, 4:5]).all()
 
 
 def test_particles_that_leave_the_models_range_are_an_error():

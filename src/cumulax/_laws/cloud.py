@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._compile import jit
 from .._coordinates import AbstractCoordinates
 from .._linalg import whitener
 from . import points
@@ -68,7 +68,7 @@ class Cloud(AbstractDistribution):
         return jax.vmap(self.coordinates.forward)(self.points)
 
 
-@eqx.filter_jit
+@jit
 def _staircase(cloud: Cloud) -> tuple[Array, Array]:
     order = jnp.argsort(cloud.points[:, 0])
     # The weights of a quadrature rule may be negative.
@@ -76,7 +76,7 @@ def _staircase(cloud: Cloud) -> tuple[Array, Array]:
     return cloud.points[order, 0], levels.at[-1].set(1.0)
 
 
-@eqx.filter_jit
+@jit
 def _kernel_density(cloud: Cloud, rows: Array) -> tuple[Array, Array]:
     u, weights = cloud._working(), cloud.weights
     size = u.shape[1]

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from .._compile import jit
 from .._coordinates import AbstractCoordinates
 from . import points, series
 from .gaussian import square_root
@@ -123,7 +124,7 @@ class Hermite(AbstractSmooth):
         nodes, ratios = self._placed(normal.reshape(-1, self.states))
         return nodes.reshape(normal.shape), weights * ratios.reshape(normal.shape[:-1])
 
-    @eqx.filter_jit
+    @jit
     def _scatter(self) -> tuple[Array, Array]:
         nodes, ratios = self._placed(jnp.asarray(_scattered_normal(self.states)))
         return nodes, ratios / ratios.sum()
@@ -134,7 +135,7 @@ class Hermite(AbstractSmooth):
         ratios = points.each(lambda z: series.hermite_sum(terms, z), normal, series.cost(terms))
         return self.mean[None] + normal @ self._factors()[0].T, ratios
 
-    @eqx.filter_jit
+    @jit
     def _probes(self) -> Array:
         normal = np.sin(np.arange(8 * self.states) ** 2).reshape(8, self.states)
         return self.mean[None] + 2 * normal * jnp.sqrt(jnp.diagonal(self.cov))[None]
@@ -153,7 +154,7 @@ def _on_every_axis(matrix: Array, tensor: Array) -> Array:
     return tensor
 
 
-@eqx.filter_jit
+@jit
 def _defects(law: Hermite) -> tuple[Array, Array]:
     """Whether the covariance is singular, and whether a term reaches outside its range."""
     factor, inverse, alive = law._factors()
@@ -166,7 +167,7 @@ def _defects(law: Hermite) -> tuple[Array, Array]:
     return ~alive.all(), stray
 
 
-@eqx.filter_jit
+@jit
 def _transform(law: Hermite, rows: Array) -> Array:
     def at(u: Array) -> Array:
         terms = {

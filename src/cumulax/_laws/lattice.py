@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._compile import jit
 from .._coordinates import AbstractCoordinates
 from . import points
 from .interpolation import HALF_WIDTH, ROUGHEST, along, kernel, roughness
@@ -32,7 +32,7 @@ class Lattice(AbstractSmooth):
     def _cell(self) -> Array:
         return (self.high - self.low) / (np.array(self.weights.shape) - 1)
 
-    @eqx.filter_jit
+    @jit
     def _atom(self) -> tuple[Array, Array]:
         """For one state: whether all the mass is at one point, and the mean, in cells."""
         nodes = jnp.arange(self.weights.size)
@@ -96,7 +96,7 @@ class Lattice(AbstractSmooth):
             axes.append(self.low[axis] + positions * self._cell[axis])
         return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1), weights / weights.sum()
 
-    @eqx.filter_jit
+    @jit
     def _scatter(self) -> tuple[Array, Array]:
         # A Fibonacci lattice: the evenest set of points in a square.
         index = np.arange(121393)
@@ -114,4 +114,4 @@ class Lattice(AbstractSmooth):
         return Lattice(self.weights.sum(1 - index), low, high, coordinates)
 
 
-_roughness = jax.jit(roughness)
+_roughness = jit(roughness)

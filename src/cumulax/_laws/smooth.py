@@ -4,11 +4,11 @@ import abc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._compile import jit
 from .._coordinates import AbstractCoordinates
 from . import points
 from .base import AbstractDistribution
@@ -104,18 +104,18 @@ class AbstractSmooth(AbstractDistribution):
         return _quantile(self, self._checked(levels.ravel(), "cdf")).reshape(levels.shape)
 
 
-@eqx.filter_jit
+@jit
 def _density(law: AbstractSmooth, rows: Array) -> Array:
     return law._density(rows)
 
 
-@eqx.filter_jit
+@jit
 def _user_rule(law: AbstractSmooth) -> tuple[Array, Array]:
     nodes, weights = law._rule()
     return points.to_user(law.coordinates, nodes), weights
 
 
-@eqx.filter_jit
+@jit
 def _transform(law: AbstractSmooth, rows: Array) -> tuple[Array, Array]:
     nodes, weights = _user_rule(law)
 
@@ -159,7 +159,7 @@ def _monotone(law: AbstractSmooth) -> tuple[Callable, Array, Array]:
     return cdf, jnp.where(rising, low, high), jnp.where(rising, high, low)
 
 
-@eqx.filter_jit
+@jit
 def _cdf(law: AbstractSmooth, rows: Array) -> Array:
     cdf, first, last = _monotone(law)
     lowest, highest = points.to_user(law.coordinates, jnp.stack([first, last])[:, None])[:, 0]
@@ -174,7 +174,7 @@ def _cdf(law: AbstractSmooth, rows: Array) -> Array:
     return jax.vmap(at)(rows)
 
 
-@eqx.filter_jit
+@jit
 def _quantile(law: AbstractSmooth, levels: Array) -> Array:
     cdf, first, last = _monotone(law)
 

@@ -247,12 +247,13 @@ def _cross(
 def _slopes(interval: Interval, now: Coefficients, mesh: Mesh) -> Float[Array, "p d n"]:
     """σ⁻¹ ∂h at every node, on the sensors seen."""
     slopes = jnp.where(interval.seen[:, None, None], mesh.tabulate(jax.jacfwd(now.observation)), 0)
-    return matmul(whitener(interval.noise_cov(now))[0], slopes)
+    whiten, _ = whitener(interval.noise_cov(now))
+    return matmul(whiten, slopes.reshape(len(slopes), -1)).reshape(slopes.shape)
 
 
 def _information(slopes: Array, mesh: Mesh, weights: Array) -> Array:
-    """The precision that one sample adds, per cell squared, where the masses are."""
-    each = ((slopes * mesh.cell[None, :, None]) ** 2).sum((0, 1))
+    """The precision that a sample adds where the mass is, per cell squared on the worst axis."""
+    each = ((slopes * mesh.cell[None, :, None]) ** 2).sum(0).max(0)
     sizes = jnp.abs(weights).ravel()
     return jax.lax.stop_gradient(sizes @ each / sizes.sum())
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Time, is_traced, whole_number
+from .._compile import jit
 from .._data import AbstractData, Increments, Samples, read_inputs, read_times
 from .._errors import FilterError
 from .._interval import Interval
@@ -133,7 +134,7 @@ def _raise_failures(result: Any, failures: Array, ts: Any) -> Any:
     return result
 
 
-@eqx.filter_jit
+@jit
 def _paths(
     model: Model,
     rows: Any,

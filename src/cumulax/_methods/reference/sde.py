@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._interval import Interval
-from ..._linalg import matmul
+from ..._linalg import SMALL
 from ..._model import Model
 from .rates import depends_on, sensor_rate, state_rate, turning
 
@@ -37,6 +37,14 @@ class Shocks(NamedTuple):
     sign: Array
 
 
+def _apply(matrix: Float[Array, "d m"], vector: Float[Array, " m"]) -> Float[Array, " d"]:
+    """Written out, a small product fuses with its neighbours across a cloud of particles."""
+    if vector.size > SMALL:
+        return jnp.matmul(matrix, vector, precision="highest")
+    first, *rest = (matrix[:, k] * vector[k] for k in range(vector.size))
+    return sum(rest, first)
+
+
 def advance(
     model: Model,
     interval: Interval,
@@ -49,7 +57,7 @@ def advance(
     start, middle, end = (interval.during(model, elapsed + s * step) for s in (0.0, 0.5, 1.0))
     root = jnp.sqrt(jnp.where(step > 0, step, 1.0)) * (step > 0)
     spread = start.diffusion(u) * root
-    kick, bridge = matmul(spread, shocks.increment), matmul(spread, shocks.bridge)
+    kick, bridge = _apply(spread, shocks.increment), _apply(spread, shocks.bridge)
     stages: list[Array] = []
     slopes: list[Array] = []
     for now, time, share in zip(
@@ -60,20 +68,22 @@ def advance(
         slopes.append(now.drift(stages[-1]))
     moved = u + step * sum(w * slope for w, slope in zip(STAGE_WEIGHTS, slopes, strict=True))
     if not depends_on(start.diffusion, u):
-        return moved + root * matmul(middle.diffusion(u), shocks.increment), stages
+        return moved + root * _apply(middle.diffusion(u), shocks.increment), stages
 
     # The mean of these two has the diffusion's expected value half-way through the step.
-    centre, aside = u + step / 2 * slopes[0], matmul(spread, shocks.sign) * math.sqrt(0.5)
+    centre, aside = u + step / 2 * slopes[0], _apply(spread, shocks.sign) * math.sqrt(0.5)
     average = (middle.diffusion(centre + aside) + middle.diffusion(centre - aside)) / 2
     ones = jnp.ones_like(shocks.sign)
     area = jnp.tril(jnp.outer(shocks.sign, ones), -1)
     twice = jnp.outer(shocks.increment, shocks.increment) - jnp.diag(ones) + area - area.T
 
     def milstein(direction: Array, column: Array) -> Array:
-        return matmul(jax.jvp(start.diffusion, (u,), (direction,))[1], column)
+        return _apply(jax.jvp(start.diffusion, (u,), (direction,))[1], column)
 
-    bends = jax.vmap(milstein)(matmul(spread, twice).T, jnp.diag(ones)).sum(0) / 2
-    return moved + root * (matmul(average, shocks.increment) + bends), stages
+    bends = (
+        jax.vmap(milstein)(jax.vmap(_apply, (None, 1))(spread, twice), jnp.diag(ones)).sum(0) / 2
+    )
+    return moved + root * (_apply(average, shocks.increment) + bends), stages
 
 
 def longest_step(
