@@ -15,6 +15,8 @@ from ._methods.expansions import Balanced, SmallNoise, Tracking
 from ._methods.grid import Grid
 from ._methods.particles import Particles
 from ._model import Model
+from ._tasks.equations import equations
+from ._tasks.fields import gaussian_fields
 from ._tasks.forecast import forecast
 from ._tasks.simulate import simulate
 from ._tasks.smooth import smooth
@@ -36,9 +38,11 @@ __all__ = [
     "SmallNoise",
     "Tracking",
     "bounded",
+    "equations",
     "filter",
     "fit",
     "forecast",
+    "gaussian_fields",
     "load_state",
     "log_likelihood",
     "plot",

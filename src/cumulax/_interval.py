@@ -32,11 +32,13 @@ class Interval(eqx.Module):
 
     def during(self, model: Model, elapsed: Array) -> Coefficients:
         """The model `elapsed` after the start."""
-        inputs = self.before
-        if self.hold == "linear":
-            share = elapsed / self.divisor
-            inputs = {name: u + share * (self.after[name] - u) for name, u in inputs.items()}
-        return model.at(self.start + elapsed, inputs)
+        return model.at(self.start + elapsed, self.inputs_after(elapsed))
+
+    def inputs_after(self, elapsed: Array) -> dict[str, Array]:
+        if self.hold == "previous":
+            return self.before
+        share = elapsed / self.divisor
+        return {name: u + share * (self.after[name] - u) for name, u in self.before.items()}
 
     def at_end(self, model: Model) -> Coefficients:
         """The model at the row's own time, with the row's own inputs."""

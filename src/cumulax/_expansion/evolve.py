@@ -103,7 +103,7 @@ def _rate(model: Model, interval: Interval, observed: bool, share: Array, point:
     # Only closed loops of the matrix count, and powers up to the 12th find them.
     square = matmul(rates, rates)
     cube = matmul(square, rates)
-    loops = [diagonal(rates).max(), diagonal(square).max() ** (1 / 2), diagonal(cube).max() ** (1 / 3)]  # fmt: skip
+    loops = [diagonal(m).max() ** (1 / k) for k, m in enumerate((rates, square, cube), 1)]
     scale = 1 + functools.reduce(jnp.maximum, loops)
     sixth = matmul(cube / scale**3, cube / scale**3)
     return jnp.maximum(scale - 1, scale * (sixth * sixth.T).sum(1).max() ** (1 / 12))

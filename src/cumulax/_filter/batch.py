@@ -65,7 +65,7 @@ def on_devices(function: Callable, pair: Pair, chunk: int, devices: Sequence) ->
 
 
 def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pair:
-    """Chunks as separate calls. On a CPU they fill the cores, which one call's small kernels don't."""
+    """Chunks as separate calls. They fill a CPU's cores, which one call's kernels don't."""
     paths = _paths(pair[0])
     workers = cores() if jax.default_backend() == "cpu" else 1
     count = min(-(-paths // (chunk * workers)) * workers, paths)
@@ -78,7 +78,8 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
     with bar, concurrent.futures.ThreadPoolExecutor(workers) as pool:
         try:
             results = pool.map(lambda start: jax.block_until_ready(compiled(start)), starts)
-            for start, (own, shared) in zip(starts, results, strict=True):
+            for start, found in zip(starts, results, strict=True):
+                own, shared = found
                 whole = _place(_room(own, paths) if whole is None else whole, own, start)
                 bar.update(start + size - bar.n)
         finally:

@@ -23,7 +23,7 @@ class Job(eqx.Module):
     Attributes:
         save: "final", or the stride of the rows that are kept.
         extra: what each row holds beside its summary: "residual", "observation" or None.
-        checkpoint: whether reverse mode stores only some rows' beliefs, and computes the rest again.
+        checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
     """
 
     model: Model
@@ -60,9 +60,7 @@ class Row(NamedTuple):
 
 
 def begin(job: Job, record: Record) -> Cursor:
-    time, inputs = record.moment(0)
-    if job.model.start_time is not None:
-        time = jax.tree.map(lambda part: jnp.asarray(part, float), job.model.start_time)
+    time, inputs = record.origin(job.model)
     interval = record.interval(0, (time, inputs))
     belief = job.method.begin(job.model, job.request, interval, record.path)
     return Cursor(belief, time, inputs, jnp.int32(0), jnp.full((), jnp.nan, float), jnp.int32(0))

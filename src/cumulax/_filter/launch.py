@@ -13,7 +13,7 @@ from .._data import AbstractData
 from . import batch
 from .driver import Job, begin, blank, run
 from .memory import Sizes, count_bytes
-from .record import Record
+from .record import Record, check_shapes
 from .state import State, by_name
 
 # Below this many rows in all, a batch is one call: threads would cost more than they save.
@@ -110,7 +110,7 @@ def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout
     """Check shapes and sizes. It all happens while tracing, so a second call costs nothing."""
     record = Record.of(data)
     one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
-    _check_shapes(job, one)
+    check_shapes(job.model, one)
     job.method.check(job.model, job.request)
     cursor = eqx.filter_eval_shape(begin, job, one)
     own = record.own()
@@ -130,19 +130,6 @@ def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout
         rows = 1 if job.save == "final" else -(-data.rows // int(job.save))
         sizes.refuse_unless_fits(data.paths or 1, rows, devices)
     return dataclasses.replace(record, times=None, values=None), _Layout(shared, sizes)
-
-
-def _check_shapes(job: Job, record: Record) -> None:
-    time, inputs = record.moment(0)
-    now, x = job.model.at(time.value, inputs), job.model.prior()[0]
-    now.drift(x), now.diffusion(x)
-    sensors, columns = now.observation(x).size, record.values.shape[-1]
-    if sensors != columns:
-        raise ValueError(
-            f"`observation` returns {sensors} values, but the data have {columns} per time. Give "
-            f"values of shape (T, {sensors}), or (B, T, {sensors}) for a batch."
-        )
-    now.noise(sensors)
 
 
 @jit

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._arrays import Time
 from .._data import AbstractData
 from .._interval import Interval
+from .._model import Model
 
 
 class Record(eqx.Module):
@@ -57,6 +58,13 @@ class Record(eqx.Module):
         """The time and the inputs at a row."""
         return jax.tree.map(lambda column: _entry(column, row), (self.times, self.inputs))
 
+    def origin(self, model: Model) -> tuple[Time, dict[str, Array]]:
+        """When the prior holds. Before the first row, the inputs are those of that row."""
+        time, inputs = self.moment(0)
+        if model.start_time is not None:
+            time = jax.tree.map(lambda part: jnp.asarray(part, float), model.start_time)
+        return time, inputs
+
     def interval(self, row: Any, origin: tuple[Time, dict[str, Array]]) -> Interval:
         """What leads up to a row. The first row's interval starts at `origin`."""
         earlier = jnp.maximum(row - 1, 0)
@@ -72,6 +80,20 @@ class Record(eqx.Module):
             seen &= (row > 0) & (length > 0)
         value = jnp.where(seen, value, 0.0)
         return Interval(start.value, end.value, length, value, seen, before, after, self.hold)
+
+
+def check_shapes(model: Model, record: Record) -> None:
+    """Raise unless the model's functions fit each other and one path's data."""
+    time, inputs = record.moment(0)
+    now, x = model.at(time.value, inputs), model.prior()[0]
+    now.drift(x), now.diffusion(x)
+    sensors, columns = now.observation(x).size, record.values.shape[-1]
+    if sensors != columns:
+        raise ValueError(
+            f"`observation` returns {sensors} values, but the data have {columns} per time. Give "
+            f"values of shape (T, {sensors}), or (B, T, {sensors}) for a batch."
+        )
+    now.noise(sensors)
 
 
 def _entry(column: Any, row: Any) -> Array:

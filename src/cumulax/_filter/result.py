@@ -20,8 +20,8 @@ _CAUSES = {
     ),
     Failure.TOO_STIFF: (
         "the solver's steps shrank to nothing, so the model explodes, is not finite there, or is "
-        "very stiff. Check the drift and that `noise` is not 0; keep a positive state positive with "
-        "`coordinates=cx.Log()`; for a stiff model pass `solver=diffrax.Kvaerno5()`"
+        "very stiff. Check the drift and that `noise` is not 0; keep a positive state positive "
+        "with `coordinates=cx.Log()`; for a stiff model pass `solver=diffrax.Kvaerno5()`"
     ),
     Failure.TIME_GOES_BACK: (
         "time goes back. Sort the rows, and let the data begin no earlier than `t0` or than the "
@@ -93,4 +93,5 @@ def _(size: Any, batched: Any, *columns: Array) -> tuple[tuple, tuple]:
 def _describe(code: Any, time: Any, path: Any, count: Any, batch: bool) -> str:
     place = f"on path {int(path)} " if batch else ""
     others = f" {int(count)} paths failed in all." if count > 1 else ""
-    return f"The filter failed {place}at t = {float(time):.10g}: {_CAUSES[Failure(int(code))]}.{others}"
+    cause = _CAUSES[Failure(int(code))]
+    return f"The filter failed {place}at t = {float(time):.10g}: {cause}.{others}"

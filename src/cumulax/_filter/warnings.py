@@ -59,8 +59,8 @@ def warn_if_times_blur(times: Any) -> None:
     lost = np.abs(np.asarray(times.remainder)).max()
     if (gaps > 0).any() and lost > 0.1 * np.median(gaps[gaps > 0]):
         warnings.warn(
-            f"float32 rounds these times by up to {lost:.3g}, so the `t` that the model's functions "
-            "see cannot resolve the rows. The gaps are exact. If the model depends on `t`, count "
+            f"float32 rounds these times by up to {lost:.3g}, so the `t` that the model "
+            "sees cannot resolve the rows. The gaps are exact. If the model depends on `t`, count "
             'time from the first row or call `jax.config.update("jax_enable_x64", True)`.',
             AccuracyWarning,
             stacklevel=4,

@@ -14,7 +14,6 @@ from jaxtyping import Array
 
 from .._arrays import held, whole_number
 from .._closure.system import System, system
-from .._closure.terms import GAMMA, MU
 from .._closure.vertices import Degrees, Pieces, balanced_pieces, small_noise_pieces
 from .._expansion.evolve import evolve
 from .._expansion.report import user_cumulants
@@ -176,7 +175,7 @@ class Balanced(AbstractExpansion):
 
 
 class Tracking(AbstractExpansion):
-    """`Balanced`'s terms round the posterior mean, with a guard. Order 1 is an extended Kalman filter."""
+    """`Balanced`'s terms round the posterior mean, guarded. Order 1 is the extended Kalman filter."""
 
     pieces: ClassVar = staticmethod(balanced_pieces)
     moving: ClassVar[bool] = True

@@ -161,7 +161,8 @@ def _backward(
 def _batch(args: Sequence, axes: Sequence, *, body: Callable, carries: int) -> tuple[list, list]:
     """Run a batch in lockstep. A value that no batched value reaches stays unbatched."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    args = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)]  # fmt: skip
+    given = zip(args, axes, strict=True)
+    args = [arg if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in given]
     axes = [None if axis is None else 0 for axis in axes]
     known = len(args) - carries
     masked = args[known].ndim > (axes[known] is not None)
