@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     methods = [*filter(None, [reference]), *config.compare.methods]
 
     paths = options.paths or config.compare.paths
-    model, signal, data = draw(config, values, paths, options.seed, throw=True)
+    model, signal, data = draw(config, values, paths, options.seed)
     board = Scoreboard(signal)
     progress = shows_progress(options)
     with tqdm(methods, unit="method", leave=False, disable=not progress) as bar:

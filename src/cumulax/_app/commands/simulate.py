@@ -29,7 +29,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     config, values = load(options)
     check_outputs([(options.out, TABLES)], options.config, options.estimates)
-    model, signal, data = draw(config, values, options.paths, options.seed, throw=True)
+    model, signal, data = draw(config, values, options.paths, options.seed)
     settings, (paths, rows, _) = config.data, signal.shape
 
     observed = np.asarray(data.values)
@@ -61,7 +61,7 @@ def config_clock(config: Config) -> Clock | None:
 
 
 def draw(
-    config: Config, values: dict[str, float], paths: int | None, seed: int | None, throw: bool
+    config: Config, values: dict[str, float], paths: int | None, seed: int | None
 ) -> tuple[cx.Model, np.ndarray, Any]:
     """The model, and a batch of signals with their data, as [simulate] describes them."""
     settings = config.simulate
@@ -97,6 +97,5 @@ def draw(
         substeps=settings.substeps,
         inputs={name: each({"t": ts}) + 0 * ts for name, each in settings.inputs.items()},
         hold=config.data.hold,
-        throw=throw,
     )
     return model, np.asarray(signal), data
