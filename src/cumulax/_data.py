@@ -19,7 +19,7 @@ class AbstractData(eqx.Module):
         values: (T, p), or (B, T, p) for a batch. NaN is a missing value.
         inputs: known inputs by name, each (rows,) or (B, rows).
         hold: what an input does between two times: "linear" or "previous".
-        aligned: whether every path is known to miss the same values.
+        aligned: whether every path misses the same values; None where a transformation hid them.
     """
 
     kind: eqx.AbstractClassVar[str]
@@ -27,7 +27,7 @@ class AbstractData(eqx.Module):
     values: Array
     inputs: dict[str, Array]
     hold: str = eqx.field(static=True)
-    aligned: bool = eqx.field(static=True)
+    aligned: bool | None = eqx.field(static=True)
 
     @property
     def ts(self) -> Any:
@@ -160,7 +160,7 @@ def read_inputs(inputs: Any, hold: str, rows: int, paths: int | None) -> dict[st
 
 def _read(
     ts: Any, given: Any, name: str, inputs: Any, hold: str
-) -> tuple[Time, Array, dict[str, Array], bool]:
+) -> tuple[Time, Array, dict[str, Array], bool | None]:
     times = read_times(ts)
     rows = times.value.shape[-1]
     wanted = rows - (name == "dY")
@@ -180,7 +180,7 @@ def _read(
             f"`ts` has shape {times.value.shape}, one row per path, but `{name}` has shape "
             f"{shape}. Give shared times ({rows},), or values with as many paths."
         )
-    aligned = paths is None
+    aligned = True if paths is None else None
     if not is_traced(values) and values.is_fully_addressable:
         aligned = _check_values(np.asarray(values), times.value, name)
     return times, values, read_inputs(inputs, hold, rows, paths), aligned

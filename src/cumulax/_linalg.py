@@ -13,7 +13,7 @@ SMALL = 4
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
     if a.shape[1] > 1:
-        return jnp.matmul(a, b, precision="highest")
+        return jnp.tensordot(a, b, 1, precision="highest")
     if a.size == 1:
         return a.reshape(()) * b
     return jnp.outer(a, b).reshape(a.shape[:1] + b.shape[1:])

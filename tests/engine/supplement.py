@@ -6,7 +6,8 @@ They are Itô equations. The rate of m21 has 2α′ where the paper prints α′
 import jax
 import jax.numpy as jnp
 
-NAMES = "x mu G m2 m21 m22 n2 n21 n22 m3 m31 m32 m33 r3 r31 r32".split()
+NAMES = ["x", "mu", "G", "m2", "m21", "m22", "n2", "n21", "n22"]
+NAMES += ["m3", "m31", "m32", "m33", "r3", "r31", "r32"]
 
 
 def _derivatives(function, x, count):

@@ -40,22 +40,24 @@ def exact(model, ys):
     generator = second * (eps * diffusion) ** 2 / 2 - first * drift
     moves = [expm(generator * gap) for gap in np.diff(TS, prepend=0)]
     weights = np.exp(-0.5 * ((ys[:, None] - sensor) / float(model.noise)) ** 2)
-    density = start = np.exp(-0.5 * (x - 0.4) ** 2 / float(model.x0_cov[0, 0]))
-    for move, weight in zip(moves, weights, strict=True):
-        density = weight * (move @ density)
-    later = np.ones(size)
-    for move, weight in zip(moves[::-1], weights[::-1], strict=True):
-        later = (weight * later) @ move
+    filtered, later = [np.exp(-0.5 * (x - 0.4) ** 2 / float(model.x0_cov[0, 0]))], [np.ones(size)]
+    for row in range(len(TS)):
+        filtered.append(weights[row] * (moves[row] @ filtered[-1]))
+        later.insert(0, (weights[-1 - row] * later[0]) @ moves[-1 - row])
 
     def moments(p):
-        mean = p @ x / p.sum()
-        return np.array([mean, p @ (x - mean) ** 2 / p.sum()])
+        mean = p @ x / p.sum(1)
+        return np.c_[mean, (p * (x - mean[:, None]) ** 2).sum(1) / p.sum(1)]
 
-    return moments(density), moments(start * later)
+    return moments(np.array(filtered[1:])), moments(np.multiply(filtered, later)[1:])
+
+
+def error(post, moments):
+    return np.linalg.norm(np.c_[post.mean, post.cov[:, 0]] - moments, axis=0)
 
 
 def slopes(errors):
-    return np.log2(np.abs(errors[0] / errors[1]))
+    return np.log2(errors[0] / errors[1])
 
 
 @pytest.mark.parametrize("kind", [cx.SmallNoise, cx.Balanced, cx.Tracking])
@@ -64,8 +66,8 @@ def test_rates_in_eps(kind, order):
     errors = []
     for eps in (0.06, 0.03):
         model, ys = problem(eps, kind is not cx.SmallNoise)
-        post = cx.filter(model, cx.Samples(TS, ys), kind(order), rtol=1e-10)
-        errors.append(np.array([post.mean[-1, 0], post.cov[-1, 0, 0]]) - exact(model, ys)[0])
+        post = cx.filter(model, cx.Samples(TS, ys), kind(order), substeps=20)
+        errors.append(error(post, exact(model, ys)[0]))
         assert post.guarded == 0
     assert (slopes(errors) > np.array([order + 1, order + 2]) - 0.3).all()
 
@@ -76,7 +78,7 @@ def test_the_smoother_has_the_same_rates(kind):
     for eps in (0.06, 0.03):
         model, ys = problem(eps, kind is not cx.SmallNoise)
         post = cx.smooth(model, cx.Samples(TS, ys), kind(2), substeps=10)
-        errors.append(np.array([post.mean[0, 0], post.cov[0, 0, 0]]) - exact(model, ys)[1])
+        errors.append(error(post, exact(model, ys)[1]))
     assert (slopes(errors) > np.array([3, 4]) - 0.3).all()
 
 

@@ -65,8 +65,8 @@ def test_forward_mode_and_hessian_with_checkpoints(monkeypatch):
     direction = np.array([1.0, -0.5])
     (_, gradient), (slope, curvature) = second(POINT, direction)
     up, down = (second(POINT + h * direction, direction)[0] for h in (1e-6, -1e-6))
-    assert slope == pytest.approx((up[0] - down[0]) / 2e-6, rel=1e-6)
-    assert slope == pytest.approx(gradient @ direction, rel=1e-10)
+    assert slope == pytest.approx(float(up[0] - down[0]) / 2e-6, rel=1e-6)
+    assert slope == pytest.approx(float(gradient @ direction), rel=1e-10)
     np.testing.assert_allclose(curvature, (up[1] - down[1]) / 2e-6, rtol=1e-5)
 
 

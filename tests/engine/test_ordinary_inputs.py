@@ -32,7 +32,7 @@ def test_a_sensor_that_is_always_missing():
     two = dataclasses.replace(OU, C=[[1], [1]], noise=[[0.1, 0], [0.08, 0.06]])
     both, one = run(two, ys=np.c_[YS, np.full(50, np.nan)]), run()
     np.testing.assert_allclose(both.mean, one.mean, rtol=1e-12)
-    assert both.log_likelihood == pytest.approx(one.log_likelihood, rel=1e-12)
+    assert both.log_likelihood == pytest.approx(float(one.log_likelihood), rel=1e-12)
 
 
 def test_missing_values_at_the_start_or_everywhere():

@@ -74,7 +74,7 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     return Outcome(
         point.templates.replace(reference, point.templates.tensors),
         jnp.where(solved, Failure.NONE, Failure.TOO_STIFF),
-        point.guarded != 0,
+        point.guarded != 0 if templates.system.moving else 0,
     )
 
 
@@ -123,7 +123,8 @@ def _error_norm(
         floor = variance * (thin + jnp.where(fresh, 1 / t1 - 1, 0.0))
         whiten = soft_whitener(now.Gamma, floor)
         moved = jnp.abs(now.reference - start.reference) / t1
-        slack = rounding * jnp.abs(now.reference) + 1e-4 * tolerance * moved
+        allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
+        slack = rounding * jnp.abs(now.reference) + 1e-3 * allowed * moved
         shift = errors.reference - jnp.clip(errors.reference, -slack, slack)
         # A state that is known exactly has no standard deviation, so its movement stands in.
         certain = jnp.where((variance > 0) | (shift == 0), 0.0, shift / (1e-2 * moved))
@@ -138,6 +139,6 @@ def _error_norm(
                 tensor *= jax.lax.broadcast_in_dim(scale, tensor.shape, (leg,))
             sizes.append(tensor / template.rank)
         largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])
-        return largest / (tolerance * jnp.maximum(t1 - t0, 0.02))
+        return largest / allowed
 
     return norm

@@ -80,12 +80,15 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
         else:
             found = rates(system.plan(observed), derivatives, tensors)
         found[LIKELIHOOD] = found.get(LIKELIHOOD, 0.0) + constant
-        # XLA computes a product again for each of its readers, but a quotient only once.
-        frequency = 1 / interval.divisor
         changes = {
-            template: found[template] / frequency if template in found else jnp.zeros_like(tensor)
+            template: scaled(found[template]) if template in found else jnp.zeros_like(tensor)
             for template, tensor in tensors.items()
         }
-        return Point(templates.replace(motion / frequency, changes), held(acting))
+        return Point(templates.replace(scaled(motion), changes), held(acting))
+
+    def scaled(rate: Array) -> Array:
+        # XLA computes a product again for each reader, but a quotient once. That pays where the
+        # rate is a long elementwise expression, and not where it comes from a matrix product.
+        return rate / (1 / interval.divisor) if rate.size == 1 else rate * interval.divisor
 
     return field

@@ -77,8 +77,7 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
     whole = None
     with bar, concurrent.futures.ThreadPoolExecutor(workers) as pool:
         try:
-            results = pool.map(lambda start: jax.block_until_ready(compiled(start)), starts)
-            for start, found in zip(starts, results, strict=True):
+            for start, found in zip(starts, pool.map(compiled, starts), strict=True):
                 own, shared = found
                 whole = _place(_room(own, paths) if whole is None else whole, own, start)
                 bar.update(start + size - bar.n)
@@ -92,7 +91,13 @@ def _compiled(function: Callable, pair: Pair, size: int) -> Callable:
     arrays, others = eqx.partition(pair, eqx.is_array)
     leaves, tree = jax.tree.flatten(others)
     lowered = _chunk.lower(function, (tuple(leaves), tree), size, arrays, np.int32(0))
-    return functools.partial(lowered.compile(options()), arrays)
+    compiled, double = lowered.compile(options()), jax.config.x64_enabled
+
+    def run(start: Any) -> Pair:
+        with jax.enable_x64(double):
+            return jax.block_until_ready(compiled(arrays, start))
+
+    return run
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

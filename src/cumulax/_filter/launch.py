@@ -54,29 +54,69 @@ def launch(
     task: Callable = run,
 ) -> tuple[Any, Any, State]:
     """The saved rows, the log-likelihoods and the last state. `task` is as `driver.run`."""
-    settings, paths = _settings(job, data), data.paths or 1
-    record, layout = _prepare(job, data, 1 if devices is None else len(devices))
-    if start is None:
-        start = State(_first_arrays(job, record, layout.shared), layout.shared, settings)
-    start.require(settings)
-    if job.save == "final" and layout.sizes.needs_checkpoints(paths, data.rows):
-        job = dataclasses.replace(job, checkpoint=True)
-    shared = layout.shared & start.shared
-    if paths >= _LARGE_BATCH and job.request.cumulants and any("belief" in name for name in shared):
-        job = dataclasses.replace(job, request=dataclasses.replace(job.request, large_batch=True))
-    function = _OnePath(task, shared)
+    settings, count = _settings(job, data), 1 if devices is None else len(devices)
+    if start is not None:
+        start.require(settings)
+
+    def prepared(aligned: bool) -> tuple[Record, _Layout]:
+        record = Record.of(data, aligned)
+        return record, _survey(job, record, count)
+
+    def go(record: Record, layout: _Layout) -> tuple[Any, Any, State]:
+        first = start or State(_first_arrays(job, record, layout.shared), layout.shared, settings)
+        return _dispatch(job, record, layout, first, task, devices, progress)
+
+    if data.aligned is not None or start is not None or not _is_large(job, *prepared(True)):
+        return go(*prepared(False))
+    # The values are traced, so whether the paths can share is decided when the code runs.
+    general, missing = prepared(False), jnp.isnan(data.values)
+
+    def sharing() -> tuple[Any, Any, State]:
+        rows, total, state = go(*prepared(True))
+        copied = state.shared - general[1].shared
+        arrays = {
+            name: jnp.broadcast_to(array, (len(missing), *array.shape)) if name in copied else array
+            for name, array in state.arrays.items()
+        }
+        return rows, total, State(arrays, general[1].shared, settings)
+
+    return jax.lax.cond((missing == missing[:1]).all(), sharing, lambda: go(*general))
+
+
+def _is_large(job: Job, record: Record, layout: _Layout) -> bool:
+    sharing = any(name.startswith("belief") for name in layout.shared)
+    return sharing and record.path.size >= _LARGE_BATCH and job.request.cumulants > 0
+
+
+def _dispatch(
+    job: Job,
+    record: Record,
+    layout: _Layout,
+    start: State,
+    task: Callable,
+    devices: Sequence | None,
+    progress: bool,
+) -> tuple[Any, Any, State]:
+    layout, paths = _Layout(layout.shared & start.shared, layout.sizes), record.path.size
+    job = dataclasses.replace(
+        job,
+        request=dataclasses.replace(job.request, large_batch=_is_large(job, record, layout)),
+        checkpoint=job.save == "final" and layout.sizes.needs_checkpoints(paths, record.rows),
+    )
+    function = _OnePath(task, layout.shared)
     own = False, record.own(), {name: name not in start.shared for name in start.arrays}
     pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()
-    if data.paths is None:
+    if record.path.ndim == 0:
         found = _alone(function, *pair)
     elif devices is not None:
         found = batch.on_devices(function, pair, chunk, tuple(devices))
-    elif not is_eager(pair) or (paths <= chunk and paths * data.rows < _THREADED_ROWS):
+    elif not is_eager(pair) or (paths <= chunk and paths * record.rows < _THREADED_ROWS):
         found = batch.on_device(function, pair, chunk)
     else:
         found = batch.in_threads(function, pair, chunk, progress)
     (rows, log_likelihood, arrays), common = found
-    return rows, log_likelihood, State(dict(sorted((arrays | common).items())), shared, settings)
+    arrays = dict(sorted((arrays | common).items()))
+    return rows, log_likelihood, State(arrays, layout.shared, start.settings)
 
 
 @jit
@@ -99,16 +139,9 @@ def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
     return tuple((name, str(value)) for name, value in settings.items())
 
 
-def _prepare(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout]:
-    # The values are passed on as they are, since `jit` would copy them.
-    record, layout = _survey(job, data, devices)
-    return dataclasses.replace(record, times=data.times, values=data.values), layout
-
-
 @jit
-def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout]:
+def _survey(job: Job, record: Record, devices: int) -> _Layout:
     """Check shapes and sizes. It all happens while tracing, so a second call costs nothing."""
-    record = Record.of(data)
     one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
     check_shapes(job.model, one)
     job.method.check(job.model, job.request)
@@ -121,15 +154,15 @@ def _survey(job: Job, data: AbstractData, devices: int) -> tuple[Record, _Layout
         time=jax.tree.map(lambda flag: not flag, own.times),
         inputs=jax.tree.map(lambda flag: not flag, own.inputs),
     )
-    shared = frozenset(name for name, flag in by_name(flags).items() if flag and data.paths)
+    shared = frozenset(name for name, flag in by_name(flags).items() if flag and record.path.ndim)
     sizes = Sizes(*map(count_bytes, _split(by_name(cursor), shared)), row=0)
-    sizes.refuse_unless_fits(data.paths or 1, 0, devices)
+    sizes.refuse_unless_fits(record.path.size, 0, devices)
     if job.request.cumulants:
         row = eqx.filter_eval_shape(job.method.summary, job.model, job.request, cursor.belief)
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
-        rows = 1 if job.save == "final" else -(-data.rows // int(job.save))
-        sizes.refuse_unless_fits(data.paths or 1, rows, devices)
-    return dataclasses.replace(record, times=None, values=None), _Layout(shared, sizes)
+        rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
+        sizes.refuse_unless_fits(record.path.size, rows, devices)
+    return _Layout(shared, sizes)
 
 
 @jit

@@ -71,5 +71,5 @@ def available() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def _size(count: float) -> str:
+def _size(count: int) -> str:
     return f"{count / 1e9:,.1f} GB"

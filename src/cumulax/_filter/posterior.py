@@ -24,7 +24,8 @@ class Posterior(eqx.Module):
     Attributes:
         ts: the saved times.
         result: per path, success or what failed and when.
-        guarded: per path, how many intervals and updates the guard changed.
+        guarded: per path, how many intervals and updates the guard changed. For `Particles`, how
+            many intervals dropped particles that were not finite.
     """
 
     ts: Any

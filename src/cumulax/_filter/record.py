@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Time
@@ -25,19 +26,19 @@ class Record(eqx.Module):
     values: Array
     pattern: Array | None
     inputs: dict[str, Array]
-    path: Array
+    path: Any
     hold: str = eqx.field(static=True)
     increments: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, data: AbstractData) -> "Record":
-        shared = data.paths is not None and data.aligned
+    def of(cls, data: AbstractData, aligned: bool = False) -> "Record":
+        shared = data.paths is not None and (aligned or data.aligned)
         return cls(
             data.times,
             data.values,
             data.values[0] if shared else None,
             data.inputs,
-            jnp.zeros((), int) if data.paths is None else jnp.arange(data.paths),
+            np.int32(0) if data.paths is None else np.arange(data.paths, dtype=np.int32),
             data.hold,
             data.kind == "increments",
         )

@@ -22,13 +22,14 @@ _loop = jax.extend.core.Primitive("cumulax_loop")
 _tangent = jax.extend.core.Primitive("cumulax_loop_tangent")
 
 
-def loop(body: Callable, going: Any, state: Any) -> Any:
+def loop(body: Callable, going: Any, state: Any, keep: Any = True) -> Any:
     """While `going`, do `going, keep, state = body(keep, state)`. Returns the last state.
 
     The body gets `keep=True`, and returns whether it kept the work of that pass. Reverse mode
     tells it in advance, so that it can avoid a rejected pass whose derivative is not finite.
+    The argument `keep` gives that flag's shape.
     """
-    leaves, tree = jax.tree.flatten((going, True, state))
+    leaves, tree = jax.tree.flatten((going, keep, state))
     carry = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
     def flat(*leaves: Any) -> list[Any]:
@@ -43,16 +44,12 @@ def loop(body: Callable, going: Any, state: Any) -> Any:
     return jax.tree.unflatten(tree, found)[2]
 
 
-def _pass(body: Callable, consts: Sequence, carry: Sequence) -> list[Any]:
-    return list(body(*consts, carry[0], jnp.ones_like(carry[1]), *carry[2:]))
-
-
 def _run(*args: Any, body: Callable, carries: int) -> list[Any]:
-    return jax.lax.while_loop(
-        lambda state: state[1].any(),
-        lambda state: [state[0] + 1, *_pass(body, args[:-carries], state[1:])],
-        [jnp.int32(0), *args[-carries:]],
-    )
+    def one(state: list) -> list:
+        count, going, keep, *rest = state
+        return [count + 1, *body(*args[:-carries], going, jnp.ones_like(keep), *rest)]
+
+    return jax.lax.while_loop(lambda state: state[1].any(), one, [jnp.int32(0), *args[-carries:]])
 
 
 def _of(function: Callable, args: Sequence, chosen: Sequence[int]) -> Callable:
@@ -119,22 +116,22 @@ def _backward(
     consts, first = args[:-carries], args[-carries:]
     held = sum(index < len(consts) for index in moved)
 
-    def advance(_: Any, state: tuple) -> tuple:
+    def advance(keep: Any, state: tuple) -> tuple:
         """Go on to pass `wanted`. A checkpoint is left at each pass, or else halfway there."""
         wanted, top, passes, stack, goal, now, carry = state
         gap, free = wanted - now, CHECKPOINTS - 1 - top
         stride = jnp.where(gap <= free, 1, jnp.where(free > 1, (gap + 1) // 2, gap))
         goal = jnp.where(goal > now, goal, now + stride)
-        now, carry = now + 1, _pass(body, consts, carry)
+        now, carry = now + 1, list(body(*consts, carry[0], keep, *carry[2:]))
         stack = [saved.at[top + 1].set(new) for saved, new in zip(stack, carry, strict=True)]
         passes, top = passes.at[top + 1].set(now), top + (now == goal)
-        return now < wanted, True, (wanted, top, passes, stack, goal, now, carry)
+        return now < wanted, carry[1], (wanted, top, passes, stack, goal, now, carry)
 
     def retreat(_: Any, state: tuple) -> tuple:
         wanted, top, passes, stack, kept, sums, adjoint = state
         now = passes[top]
         start = (wanted, top, passes, stack, now, now, [saved[top] for saved in stack])
-        _, top, passes, stack, _, _, carry = loop(advance, now < wanted, start)
+        _, top, passes, stack, _, _, carry = loop(advance, now < wanted, start, kept)
         values = (*consts, carry[0], kept, *carry[2:])
         _, pull = jax.vjp(_of(_float_part(body), values, moved), *(values[i] for i in moved))
         pulled = pull(adjoint)
@@ -168,9 +165,9 @@ def _batch(args: Sequence, axes: Sequence, *, body: Callable, carries: int) -> t
     masked = args[known].ndim > (axes[known] is not None)
 
     def one(*given: Any) -> list[Any]:
-        found = body(*given)
         if masked or axes[known] is None:
-            return list(found)
+            return list(body(*given))
+        found = body(*given[: known + 1], given[known] & given[known + 1], *given[known + 2 :])
         pairs = zip(found, given[known:], strict=True)
         return [jnp.where(given[known], new, old) for new, old in pairs]
 

@@ -1,6 +1,8 @@
 """The default Diffrax solvers, and fitting a stock one to this library's loop."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -67,37 +69,43 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
             y = jax.tree.map(jnp.add, y0, change)
             return terms.vf_prod(t0 + share * (t1 - t0), y, args, control)
 
-        change, error = (self._unrolled if self.unroll else self._scanned)(slope, matrix, y0)
+        if self.unroll:
+            slopes: list[Any] = []
+            for row in matrix[:-2]:
+                slopes.append(slope(float(row.sum()), _combine(row.tolist(), slopes, y0)))
+        else:
+            slopes = _scanned(slope, jnp.asarray(matrix[:-2]), y0)
+        last = matrix[-2:].tolist() if isinstance(matrix, np.ndarray) else matrix[-2:]
+        change, error = (_combine(row, slopes, y0) for row in last)
         y1 = jax.tree.map(jnp.add, y0, change)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
-    def _unrolled(self, slope: Callable, matrix: np.ndarray, y0: Any) -> tuple[Any, Any]:
-        def combine(row: np.ndarray) -> Any:
-            def leaf(y: Any, *ks: Any) -> Any:
-                used = (a * k for a, k in zip(row.tolist(), ks, strict=False) if a)
-                return sum(used, jnp.zeros_like(y))
 
-            return jax.tree.map(leaf, y0, *slopes)
+def _scanned(slope: Callable, stages: Any, y0: Any) -> list[Any]:
+    count = len(stages)
 
-        slopes: list[Any] = []
-        for row in matrix[:-2]:
-            slopes.append(slope(float(row.sum()), combine(row)))
-        return combine(matrix[-2]), combine(matrix[-1])
+    def apart(stack: Any, count: int) -> list[Any]:
+        return [jax.tree.map(operator.itemgetter(index), stack) for index in range(count)]
 
-    def _scanned(self, slope: Callable, matrix: Any, y0: Any) -> tuple[Any, Any]:
-        def stage(sums: Any, given: tuple) -> tuple[Any, None]:
-            index, share, column = given
-            found = slope(share, jax.tree.map(lambda total: total[index], sums))
-            return jax.tree.map(lambda total, k: total + _outer(column, k), sums, found), None
+    def stage(stack: Any, given: tuple) -> tuple[Any, None]:
+        index, share, row = given
+        found = slope(share, _combine(row, apart(stack, count - 1), y0))
+        place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(place, stack, found), None
 
-        zeros = jax.tree.map(lambda y: _outer(jnp.ones(len(matrix)), jnp.zeros_like(y)), y0)
-        stages = np.arange(matrix.shape[1]), jnp.asarray(matrix[:-2].sum(1)), jnp.asarray(matrix.T)
-        sums, _ = jax.lax.scan(stage, zeros, stages)
-        return jax.tree.map(lambda s: s[-2], sums), jax.tree.map(lambda s: s[-1], sums)
+    zeros = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y0)
+    indices = jnp.arange(count, dtype=jnp.uint32)
+    return apart(jax.lax.scan(stage, zeros, (indices, stages.sum(1), stages))[0], count)
 
 
-def _outer(column: Any, value: Any) -> Any:
-    return column.reshape(-1, *[1] * value.ndim) * value[None]
+def _combine(row: Any, slopes: list[Any], like: Any) -> Any:
+    weights = [row[index] for index in range(len(slopes))]
+
+    def leaf(y: Any, *ks: Any) -> Any:
+        used = [a * k for a, k in zip(weights, ks, strict=True) if not isinstance(a, float) or a]
+        return sum(used[1:], used[0]) if used else jnp.zeros_like(y)
+
+    return jax.tree.map(leaf, like, *slopes)
 
 
 def adopt(solver: Any, adaptive: bool, tolerance: float) -> Any:

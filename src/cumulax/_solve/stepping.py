@@ -58,6 +58,8 @@ def adaptive_steps(
     """
     exponent = -1 / solver.error_order(diffrax.ODETerm(lambda t, y, _: y))
 
+    shortest = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
+
     def attempt(keep: Any, state: tuple) -> tuple:
         t, size, count = jax.lax.stop_gradient(state[1:])
         y = state[0]
@@ -72,7 +74,7 @@ def adaptive_steps(
         y = jax.tree.map(lambda new, old: jnp.where(kept, new, old), y1, y)
         growth = jnp.clip(0.9 * jnp.exp(exponent * jnp.log(error)), 0.1, 5.0)
         size, t = (reach - t) * growth, jnp.where(kept, reach, t)
-        going = (t < 1) & (t + size > t) & (size > 1e-30) & (count < MAX_STEPS)
+        going = (t < 1) & (size > 1e-30 + shortest * t) & (count < MAX_STEPS)
         return going, kept, (y, t, size, count + 1)
 
     y, t, _, _ = loop(attempt, wanted, (y, jnp.zeros(()), jnp.ones(()), jnp.int32(0)))

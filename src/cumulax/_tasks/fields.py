@@ -27,7 +27,7 @@ from .._filter.api import DEFAULT, check_arguments
 from .._filter.record import Record, check_shapes
 from .._interval import Interval
 from .._methods.base import Request
-from .._model import Model
+from .._model import Coefficients, Model
 from .._tensors.templates import Templates
 
 _LINEAR = system(balanced_pieces, 1, False, Degrees(1, 0, 1), 2, False)
@@ -118,15 +118,18 @@ def _copies(model: Model, record: Record, s: Array, u: Array, t: Array) -> tuple
     noises = model.at(time.value, inputs).diffusion(mean).shape[1]
     size, more = states + noises, 3 * (states + noises) - states
 
-    def diffusion(time: Array, z: Array, inputs: dict) -> Array:
-        own = model.at(time, inputs).diffusion(z[:states])
+    def at(time: Array, inputs: Any) -> Coefficients:
+        return model.at(time, inputs or {})
+
+    def diffusion(time: Array, z: Array, inputs: Any) -> Array:
+        own = at(time, inputs).diffusion(z[:states])
         return jnp.concatenate([own, jnp.eye(more, noises)])
 
     larger = Model(
-        lambda time, z, inputs: jnp.pad(model.at(time, inputs).drift(z[:states]), (0, more)),
+        lambda time, z, inputs: jnp.pad(at(time, inputs).drift(z[:states]), (0, more)),
         diffusion,
-        lambda time, z, inputs: model.at(time, inputs).observation(z[:states]),
-        lambda time, inputs: model.at(time, inputs).noise(record.values.shape[-1]),
+        lambda time, z, inputs: at(time, inputs).observation(z[:states]),
+        lambda time, inputs: at(time, inputs).noise(record.values.shape[-1]),
         jnp.pad(mean, (0, more)),
         jnp.pad(cov, (0, more)),
         t0=model.t0,

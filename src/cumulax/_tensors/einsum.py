@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 # Up to this many entries, two matrix products symmetrise a tensor faster than its transposes do.
-_PROJECTED = 1024
+_PROJECTED = 256
 
 
 def einsum(a: Array, a_axes: Sequence, b: Array, b_axes: Sequence, out: Sequence) -> Array:

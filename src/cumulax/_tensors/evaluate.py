@@ -101,7 +101,11 @@ class _Run:
             return [[(name, kind, leg) for leg in range(legs[kind])] for kind in (0, 1)]
 
         new, old = labels("new", step.block.open), labels("old", step.open)
-        waiting, taken = labels("waiting", step.waiting), labels("waiting", step.block.contracted)
+        waiting = labels("waiting", step.waiting)
+        # Waiting legs are alike, and the last ones need no transpose.
+        taken = [
+            waiting[kind][step.waiting[kind] - step.block.contracted[kind] :] for kind in (0, 1)
+        ]
         block_axes = ["sensor"] if innovation else new[0] + taken[0] + new[1] + taken[1]
         rest = waiting[0] + waiting[1] + ["sensor"] * step.sensor
         out = new[0] + old[0] + new[1] + old[1] + [axis for axis in rest if axis not in block_axes]
