@@ -108,7 +108,7 @@ def test_float32(increments):
         single = cx.filter(paper(), data, cx.Balanced(2), cumulants=1, log_likelihood=False).mean
     assert single.dtype == jnp.float32
     error = np.abs(np.asarray(single) - np.asarray(double.mean))[:, 1:]
-    assert (error < 1e-3 * np.sqrt(double.cov[:, 1:, 0])).all()
+    assert (error < 1e-3 * np.sqrt(np.median(double.cov[:, 1:, 0], axis=0))).all()
 
 
 @pytest.mark.parametrize("batch", [False, True])

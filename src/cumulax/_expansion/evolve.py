@@ -40,6 +40,9 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     coarse = request.increments and request.rtol is None and request.solver is None
     solver = RungeKutta(SHU_OSHER, 3) if coarse else RungeKutta(CASH_KARP, 5)
     tolerance, thin, longest = _ACCURACY[solver.accuracy]
+    if not coarse and templates.system.degrees[:2] == (1, 0):
+        # Steps are cheap here, and on a linear model the solver's error is the only one.
+        tolerance /= 10
     if request.solver is not None:
         solver = adopt(request.solver, request.substeps is None, 0.01 * (request.rtol or tolerance))
     wanted = interval.length > 0

@@ -18,7 +18,7 @@ CHECKPOINTS = 12
 
 # Operands are the body's constants, then the carry: (going, keep, *state).
 _loop = jax.extend.core.Primitive("cumulax_loop")
-# Operands are the count of passes, the loop's operands, then the tangents of those at `moved`.
+# Operands are (count of passes, last keep), the loop's, then the tangents of those at `moved`.
 _tangent = jax.extend.core.Primitive("cumulax_loop_tangent")
 
 
@@ -81,7 +81,9 @@ def _jvp(args: Sequence, tangents: Sequence, *, body: Callable, carries: int) ->
     moved = [index for index in range(known) if type(tangents[index]) is not ad.Zero]
     moved += _floats(args[known:], known)
     given = [ad.instantiate_zeros(tangents[index]) for index in moved]
-    carried = _tangent.bind(found[0], *args, *given, body=body, carries=carries, moved=tuple(moved))
+    carried = _tangent.bind(
+        found[0], found[2], *args, *given, body=body, carries=carries, moved=tuple(moved)
+    )
     by_index = dict(zip(_floats(found), carried, strict=True))
     return found, [
         by_index[index] if index in by_index else ad.Zero(jax.typeof(value).to_tangent_aval())
@@ -89,9 +91,9 @@ def _jvp(args: Sequence, tangents: Sequence, *, body: Callable, carries: int) ->
     ]
 
 
-def _forward(_: Any, *operands: Any, body: Callable, carries: int, moved: tuple[int, ...]) -> list:
+def _forward(*operands: Any, body: Callable, carries: int, moved: tuple[int, ...]) -> list:
     """The tangent, as a loop over values and tangents together."""
-    args, tangents = operands[: -len(moved)], operands[-len(moved) :]
+    args, tangents = operands[2 : -len(moved)], operands[-len(moved) :]
     known = len(args) - carries
     held = sum(index < known for index in moved)
 
@@ -110,9 +112,9 @@ def _forward(_: Any, *operands: Any, body: Callable, carries: int, moved: tuple[
 
 
 def _backward(
-    cotangents: Sequence, count: Any, *operands: Any, body: Callable, carries: int, moved: tuple
+    cotangents: Sequence, *operands: Any, body: Callable, carries: int, moved: tuple
 ) -> list[Any]:
-    args, tangents = operands[: -len(moved)], operands[-len(moved) :]
+    (count, last, *args), tangents = operands[: -len(moved)], operands[-len(moved) :]
     consts, first = args[:-carries], args[-carries:]
     held = sum(index < len(consts) for index in moved)
 
@@ -144,12 +146,12 @@ def _backward(
         jnp.int32(0),
         jnp.zeros(CHECKPOINTS, jnp.int32),
         [jnp.broadcast_to(value, (CHECKPOINTS, *value.shape)) for value in first],
-        jnp.ones_like(first[1]),
+        last,
         [jnp.zeros_like(args[index]) for index in moved[:held]],
         [ad.instantiate_zeros(cotangent) for cotangent in cotangents],
     )
     *_, sums, adjoint = loop(retreat, count > 0, start)
-    return [None] * (1 + len(args)) + [
+    return [None] * (2 + len(args)) + [
         value if ad.is_undefined_primal(tangent) else None
         for value, tangent in zip(sums + adjoint, tangents, strict=True)
     ]
@@ -213,7 +215,7 @@ def _loop_shapes(*args: Any, body: Callable, carries: int) -> list[Any]:
     return [jax.core.ShapedArray((), jnp.int32), *args[-carries:]]
 
 
-def _tangent_shapes(_: Any, *args: Any, body: Callable, carries: int, moved: tuple) -> list[Any]:
+def _tangent_shapes(*args: Any, body: Callable, carries: int, moved: tuple) -> list[Any]:
     carry = args[: -len(moved)][-carries:]
     return [carry[index] for index in _floats(carry)]
 
