@@ -16,13 +16,10 @@ from .._model import Model
 from . import parameters
 from .curvature import Shape, examine, hessian
 from .first_order import optimise
-from .objective import Objective, Point, Problem
-from .quasi_newton import ENOUGH, descend, maximise
+from .objective import FEW, Objective, Point, Problem
+from .quasi_newton import ENOUGH, End, descend, maximise
 from .result import Fit, listed
 from .trail import Trail, progress_bar
-
-# The Hessian costs two gradients per parameter, so a larger model goes without by default.
-_MOST_FOR_HESSIAN = 40
 
 
 def fit(
@@ -71,7 +68,7 @@ def fit(
     options = {"solver": solver, "substeps": substeps, "rtol": rtol}
     problem = Problem(make_model, layout, data, method, options, devices_for(data, devices))
     objective = Objective(problem, space, batch_size)
-    curved = len(names) <= _MOST_FOR_HESSIAN if hessian is None else hessian
+    curved = len(names) <= FEW if hessian is None else hessian
     with progress_bar(progress, None if optimizer is None else steps) as bar:
         trail = Trail(_start(objective, names), steps, bar)
         bar.set_description_str("fitting")
@@ -157,8 +154,8 @@ def _search(
         return shape, shape.gain
     # With no Hessian, the test is whether a fresh L-BFGS finds anything better.
     trials = [trail.best]
-    descend(objective, trail.best, 5, trials.append)
-    return None, trail.best.loss - trials[-1].loss
+    end = descend(objective, trail.best, 10, trials.append)
+    return None, np.inf if end is End.BLOCKED else trail.best.loss - trials[-1].loss
 
 
 def _assemble(

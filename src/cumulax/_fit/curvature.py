@@ -112,13 +112,13 @@ def examine(objective: Objective, point: Point, matrix: np.ndarray) -> Shape:
     values = np.array(
         [_confirmed(objective, point, *pair) for pair in zip(values, directions, strict=True)]
     )
-    flat, slopes = values == 0, directions @ point.gradient
-    lengths = -slopes / np.where(flat, 1.0, np.abs(values))
+    slopes = directions @ point.gradient
+    lengths = -slopes / np.where(values == 0, 1.0, np.abs(values))
     for index in np.flatnonzero(values < 0):
-        ahead, behind = (space.room(x, sign * directions[index]) for sign in (1, -1))
         length = max(abs(lengths[index]), (-values[index]) ** -0.5)
-        forward = slopes[index] < 0 if min(ahead, behind) > length / 10 else ahead > behind
-        lengths[index] = length if forward else -length
+        lengths[index] = _way_down(objective, point, directions[index], length)
+        values[index] *= lengths[index] != 0
+    flat = values == 0
     gain = np.inf if (values < 0).any() else -0.5 * lengths @ slopes
     step = lengths @ directions
     step[pressed] = -(inward * gap)[pressed]
@@ -140,3 +140,14 @@ def _confirmed(objective: Objective, point: Point, value: float, direction: np.n
         return 0.0
     again = direction @ _difference(objective, point, direction, _WIDTH / np.sqrt(abs(value)))
     return float(again) if 2 / 3 < again / value < 3 / 2 else 0.0
+
+
+def _way_down(objective: Objective, point: Point, direction: np.ndarray, length: float) -> float:
+    """A multiple of `direction` that leaves a saddle. It is 0 on a ridge that only bends."""
+    for cuts in range(6):
+        for sign in (1, -1):
+            step = sign * min(length, objective.space.room(point.x, sign * direction) / 2) / 3**cuts
+            trial = objective(point.x + step * direction)
+            if trial.ok and trial.loss < point.loss - objective.jitter(point):
+                return step
+    return 0.0

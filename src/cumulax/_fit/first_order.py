@@ -87,9 +87,10 @@ def _step(objective: Objective, point: Point, move: np.ndarray, batch: Any) -> P
     reach = np.where(space.limited, space.reach(point.x), space.span(point.x))
     move = move * min(1.0, longest(move, reach))
     for cuts in range(8):
-        trial = objective.on(space.values(space.unbounded(point.x) + move / 4**cuts), batch)
+        trial = objective.on(space.values(space.unbounded(point.x) + move), batch)
         if trial.ok:
             return trial
+        move = objective.slide(point, move, batch) if cuts == 1 else move / 4
     return None
 
 

@@ -16,6 +16,9 @@ from .._filter.api import log_likelihood
 from .parameters import Layout
 from .space import Space
 
+# Up to this many parameters, a search can afford a gradient or two for each of them.
+FEW = 40
+
 
 class Problem(eqx.Module):
     """All that the compiled code depends on. It is reused while only the arrays change."""
@@ -92,6 +95,16 @@ class Objective:
         self.evaluations += 1
         loss, gradient = _value_and_gradient(self.problem, x, paths)
         return Point(x, float(loss), np.asarray(gradient, np.float64))
+
+    def slide(self, point: Point, move: np.ndarray, paths: np.ndarray | None = None) -> np.ndarray:
+        """A move in u, without the entries that make the filter fail on their own.
+
+        Shorter steps alone would pin a search to the edge of a region where the filter fails.
+        """
+        if len(move) > FEW:
+            return move
+        trials = self.space.values(self.space.unbounded(point.x) + np.diag(move))
+        return move * [(self(x) if paths is None else self.on(x, paths)).ok for x in trials]
 
     def jitter(self, point: Point) -> float:
         """How much the loss may jump, by rounding or where the solver takes one step more."""

@@ -95,7 +95,8 @@ def flatten(fitted: Any) -> Any:
 def read(params: Any) -> tuple[Layout, Space, tuple[str, ...]]:
     """The layout, the start with its bounds, and a name for each entry."""
     found, tree = jax.tree.flatten_with_path(params, is_leaf=_is_bounded)
-    fixed, shapes, numbers, columns, names = [], [], [], [], []
+    shapes: list[tuple[int, ...] | None] = []
+    fixed, numbers, columns, names = [], [], [], []
     for (path, leaf), enclosed in zip(found, _inside_modules(params), strict=True):
         name = _name(path)
         if not _is_bounded(leaf) and _is_fitted(leaf, enclosed):

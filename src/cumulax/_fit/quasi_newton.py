@@ -4,6 +4,7 @@ A line search inside `jit` would trace and compile the model again. L-BFGS is sl
 parameters, so where they are few it runs in rounds, each in coordinates that whiten the Hessian.
 """
 
+import enum
 from collections.abc import Callable
 
 import jax
@@ -23,6 +24,14 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _direction = jax.jit(_LBFGS.update)
 
 
+class End(enum.Enum):
+    """Why a run of L-BFGS stopped. It is blocked where the way up leads to a failed filter."""
+
+    SETTLED = enum.auto()
+    BLOCKED = enum.auto()
+    OUT_OF_STEPS = enum.auto()
+
+
 def maximise(objective: Objective, trail: Trail) -> Shape:
     """Rounds of L-BFGS, until the Hessian shows a maximum or a round gains nothing."""
     matrix = hessian(objective, trail.best)
@@ -30,10 +39,10 @@ def maximise(objective: Objective, trail: Trail) -> Shape:
         before = trail.best
         steps = min(10 + 2 * len(matrix), trail.steps_left)
         basis = _whitening(objective, before, matrix)
-        settled = descend(objective, before, steps, trail.advance, basis)
+        end = descend(objective, before, steps, trail.advance, basis)
         if trail.best is not before:
             matrix = hessian(objective, trail.best, matrix)
-        if not settled and trail.steps_left:
+        if end is End.OUT_OF_STEPS and trail.steps_left:
             continue
         shape = examine(objective, trail.best, matrix)
         if shape.gain < 10 * AIM or not trail.steps_left:
@@ -53,31 +62,40 @@ def descend(
     steps: int,
     report: Callable[[Point], None],
     basis: np.ndarray | None = None,
-) -> bool:
-    """L-BFGS in the coordinates z of u = u₀ + basis·z. Returns whether it could gain no more."""
+) -> End:
+    """L-BFGS in the coordinates z of u = u₀ + basis·z."""
     space = objective.space
     z = np.zeros(len(point.x))
-    state, idle = _LBFGS.init(z), 0
-    for count in range(steps):
+    state, idle, fresh = _LBFGS.init(z), 0, True
+    for _ in range(steps):
         gradient = point.gradient * space.slopes(point.x)[0]
         whitened = gradient if basis is None else gradient @ basis
         move, state = _direction(whitened, state, z)
-        move = -np.asarray(move, np.float64)
-        if basis is not None and not count:
-            move = -whitened
+        move = -whitened if fresh and basis is not None else -np.asarray(move, np.float64)
         direction = move if basis is None else basis @ move
-        if not -gradient @ direction > (2 * AIM if count else 0.0):
-            return True
-        found = _line_search(objective, point, direction)
-        if found is None:
-            return True
-        length, reached = found
+        if not -gradient @ direction > (0.0 if fresh else 2 * AIM):
+            return End.SETTLED
+        length, reached, blocked = _line_search(objective, point, direction)
+        z, fresh = z + length * move, blocked
+        if blocked:
+            reached, state = _along_edge(objective, reached, basis), _LBFGS.init(z)
         idle = idle + 1 if point.loss - reached.loss < AIM else 0
-        z, point = z + length * move, reached
-        report(point)
-        if idle == 3:
-            return True
-    return False
+        if reached is not point:
+            report(reached)
+        if reached is point or idle == 3:
+            return End.BLOCKED if blocked else End.SETTLED
+        point = reached
+    return End.BLOCKED if steps and blocked else End.OUT_OF_STEPS
+
+
+def _along_edge(objective: Objective, point: Point, basis: np.ndarray | None) -> Point:
+    """A step of steepest descent in the parameters that do not lead to a failure."""
+    space = objective.space
+    scales = 1.0 if basis is None else 1 / (np.linalg.inv(basis) ** 2).sum(0)
+    reach = space.reach(point.x)
+    move = np.clip(-scales * point.gradient * space.slopes(point.x)[0], -reach, reach)
+    move = objective.slide(point, move)
+    return _line_search(objective, point, move)[1] if move.any() else point
 
 
 def _whitening(objective: Objective, point: Point, matrix: np.ndarray) -> np.ndarray:
@@ -98,8 +116,11 @@ def _whitening(objective: Objective, point: Point, matrix: np.ndarray) -> np.nda
 
 def _line_search(
     objective: Objective, point: Point, direction: np.ndarray
-) -> tuple[float, Point] | None:
-    """A step that meets Wolfe's conditions, or else the best that lowers the loss, or None."""
+) -> tuple[float, Point, bool]:
+    """A step that meets Wolfe's conditions, or else the best that lowers the loss, or none.
+
+    Returns its length, where it leads, and whether a failure kept it from going further.
+    """
     space = objective.space
     u = space.unbounded(point.x)
 
@@ -107,7 +128,7 @@ def _line_search(
         return float((trial.gradient * space.slopes(trial.x)[0]) @ direction)
 
     initial, limit = slope_at(point), longest(direction, space.reach(point.x))
-    low, low_slope, high, best = 0.0, initial, np.inf, None
+    low, low_slope, high, best, blocked = 0.0, initial, np.inf, (0.0, point), False
     length = min(1.0, limit)
     for _ in range(16):
         trial = objective(space.values(u + length * direction))
@@ -115,8 +136,8 @@ def _line_search(
         level = abs(slope) <= -0.9 * initial
         # A jump can hide a small gain, so then the slope alone decides.
         if level and trial.loss <= point.loss + objective.jitter(point):
-            return length, trial
-        lower = trial.ok and trial.loss < (point if best is None else best[1]).loss
+            return length, trial, False
+        lower = trial.ok and trial.loss < best[1].loss
         if lower:
             best = length, trial
         if lower and slope < 0:
@@ -124,7 +145,7 @@ def _line_search(
             if length == limit:
                 break
         else:
-            high = length
+            high, blocked = length, not trial.ok
         if np.isinf(high):
             length = min(4 * length, limit)
         elif -initial * (high - low) < AIM or high - low < 0.1 * low:
@@ -132,7 +153,7 @@ def _line_search(
         else:
             share = low_slope / (low_slope - slope) if slope > 0 else 0.3
             length = low + (high - low) * float(np.clip(share, 0.1, 0.7))
-    return best
+    return *best, blocked
 
 
 def _newton(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
