@@ -1,9 +1,11 @@
 """The vector field of the templates: the plan's terms, at the model's derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -37,6 +39,16 @@ def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Der
     return Derivatives(observation=tensors, innovation=matmul(whiten, value - observation[0]))
 
 
+def _stored(interval: Interval, tree: Any) -> Any:
+    """The same values, which XLA now computes only once.
+
+    It copies elementwise work into each kernel that reads it, and a model's derivatives have many
+    readers. It does not copy a quotient, and cannot tell that this divisor is 1.
+    """
+    one = held(interval.divisor / interval.divisor)
+    return jax.tree.map(lambda tensor: tensor / one if tensor.size == 1 else tensor, tree)
+
+
 def linearised(derivatives: Derivatives) -> Derivatives:
     """With the coefficients of the linearised model held, so that order 1 smooths as RTS does."""
     drift, observation = derivatives.drift, derivatives.observation
@@ -62,7 +74,9 @@ def derivatives_during(
 
 
 def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
-    """The rate of change of a `Point` per whole interval. An interval of no length counts as 1."""
+    """The rate of change of a `Point` per whole interval."""
+
+    store = functools.partial(_stored, interval)
 
     def field(share: Array, point: Point) -> Point:
         templates = point.templates
@@ -71,24 +85,21 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
         derivatives, constant = derivatives_during(
             model, interval, share, templates.reference, degrees, observed
         )
+        derivatives = store(derivatives)
         if system.sources and system.order == 1:
             derivatives = linearised(derivatives)
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
-            found, acting = guard.guarded_rates(templates, derivatives, observed)
+            found, acting = guard.guarded_rates(templates, derivatives, observed, store)
             motion = motion + found.get(MU, 0.0)
         else:
             found = rates(system.plan(observed), derivatives, tensors)
         found[LIKELIHOOD] = found.get(LIKELIHOOD, 0.0) + constant
+        span = interval.length
         changes = {
-            template: scaled(found[template]) if template in found else jnp.zeros_like(tensor)
+            template: span * found[template] if template in found else jnp.zeros_like(tensor)
             for template, tensor in tensors.items()
         }
-        return Point(templates.replace(scaled(motion), changes), held(acting))
-
-    def scaled(rate: Array) -> Array:
-        # XLA computes a product again for each reader, but a quotient once. That pays where the
-        # rate is a long elementwise expression, and not where it comes from a matrix product.
-        return rate / (1 / interval.divisor) if rate.size == 1 else rate * interval.divisor
+        return Point(templates.replace(span * motion, changes), held(acting))
 
     return field

@@ -13,6 +13,7 @@ Each returns, beside its result, a number that is 0 unless it acted.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,14 +35,15 @@ _WIDENING = 0.1  # the share by which an update may widen the covariance
 
 
 def guarded_rates(
-    templates: Templates, derivatives: Derivatives, observed: bool
+    templates: Templates, derivatives: Derivatives, observed: bool, store: Callable
 ) -> tuple[Tensors, Array]:
+    """`store` marks values that have many readers."""
     plan, tensors = templates.system.plan(observed), templates.tensors
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
     whiten = _whitener(templates.Gamma)
     mild, acting = _milder(derivatives, whiten, matmul(whiten, templates.Gamma))
-    found = rates(plan, mild, tensors)
+    found = store(rates(plan, mild, tensors))
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]

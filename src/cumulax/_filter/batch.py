@@ -6,6 +6,7 @@ in `shared` have none, and are computed once.
 
 import concurrent.futures
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -65,58 +66,53 @@ def on_devices(function: Callable, pair: Pair, chunk: int, devices: Sequence) ->
 
 
 def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pair:
-    """Chunks as separate calls. They fill a CPU's cores, which one call's kernels don't."""
-    paths = _paths(pair[0])
-    workers = cores() if jax.default_backend() == "cpu" else 1
-    count = min(-(-paths // (chunk * workers)) * workers, paths)
-    size = -(-paths // count)
+    """Chunks as separate calls. They fill a CPU's cores, which one call's kernels don't.
+
+    They pass through NumPy, whose slices copy nothing and whose large arrays take huge pages.
+    """
+    paths, workers = _paths(pair[0]), cores()
+    size = -(-paths // min(-(-paths // (chunk * workers)) * workers, paths))
     # The last chunk overlaps the one before, so that all have one shape and compile once.
-    starts = [np.int32(min(start, paths - size)) for start in range(0, paths, size)]
-    compiled = _compiled(function, pair, size)
+    parts = [slice(end - size, end) for end in (*range(size, paths, size), paths)]
+    own, (shared, others) = jax.tree.map(np.asarray, pair[0]), eqx.partition(pair[1], eqx.is_array)
+    leaves, tree = jax.tree.flatten(others)
+    # Compiled here, since JAX's settings belong to the calling thread.
+    lowered = _chunk.lower(function, (tuple(leaves), tree), _cut(own, parts[0]), shared)
+    compiled, double = lowered.compile(options()), jax.config.x64_enabled
+    whole = jax.tree.map(lambda x: _empty((paths, *x.shape[1:]), x.dtype), lowered.out_info[0])
+
+    def run(part: slice) -> Any:
+        with jax.enable_x64(double):
+            found, common = compiled(_cut(own, part), shared)
+        jax.tree.map(np.copyto, _cut(whole, part), jax.tree.map(np.asarray, found))
+        return common
+
     bar = tqdm(total=paths, unit="path", disable=not progress, leave=False, delay=0.5)
-    whole = None
     with bar, concurrent.futures.ThreadPoolExecutor(workers) as pool:
         try:
-            for start, found in zip(starts, pool.map(compiled, starts), strict=True):
-                own, shared = found
-                whole = _place(_room(own, paths) if whole is None else whole, own, start)
-                bar.update(start + size - bar.n)
+            for part, found in zip(parts, pool.map(run, parts), strict=True):
+                common = found
+                bar.update(part.stop - bar.n)
         finally:
             pool.shutdown(cancel_futures=True)
-    return whole, shared
+    return jax.device_put(whole, may_alias=True), common
 
 
-def _compiled(function: Callable, pair: Pair, size: int) -> Callable:
-    """Compiled here, since JAX's settings belong to the calling thread."""
-    arrays, others = eqx.partition(pair, eqx.is_array)
-    leaves, tree = jax.tree.flatten(others)
-    lowered = _chunk.lower(function, (tuple(leaves), tree), size, arrays, np.int32(0))
-    compiled, double = lowered.compile(options()), jax.config.x64_enabled
-
-    def run(start: Any) -> Pair:
-        with jax.enable_x64(double):
-            return jax.block_until_ready(compiled(arrays, start))
-
-    return run
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chunk(function: Callable, others: tuple, own: Any, shared: Any) -> Pair:
+    shared = eqx.combine(shared, jax.tree.unflatten(others[1], others[0]))
+    return on_device(function, (own, shared), _paths(own))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _chunk(function: Callable, others: tuple, size: int, arrays: Pair, start: Any) -> Pair:
-    own, shared = eqx.combine(arrays, jax.tree.unflatten(others[1], others[0]))
-    own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), own)
-    return on_device(function, (own, shared), size)
+def _cut(tree: Any, part: slice) -> Any:
+    return jax.tree.map(lambda column: column[part], tree)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _room(part: Any, paths: int) -> Any:
-    return jax.tree.map(lambda x: jnp.empty((paths, *x.shape[1:]), x.dtype), part)
-
-
-@functools.partial(jax.jit, donate_argnums=0)
-def _place(whole: Any, part: Any, start: Any) -> Any:
-    return jax.tree.map(
-        lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, start, 0), whole, part
-    )
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Aligned to 64 bytes, so that JAX adopts it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _paths(own: Any) -> int:

@@ -16,8 +16,8 @@ from .memory import Sizes, count_bytes
 from .record import Record, check_shapes
 from .state import State, by_name
 
-# Below this many rows in all, a batch is one call: threads would cost more than they save.
-_THREADED_ROWS = 20_000
+# Below this many bytes of beliefs over all rows, threads would cost more than they save.
+_THREADED_BYTES = 2**19
 _LARGE_BATCH = 100
 
 
@@ -106,11 +106,12 @@ def _dispatch(
     function = _OnePath(task, layout.shared)
     own = False, record.own(), {name: name not in start.shared for name in start.arrays}
     pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()
+    small = paths <= chunk and paths * record.rows * layout.sizes.own < _THREADED_BYTES
     if record.path.ndim == 0:
         found = _alone(function, *pair)
     elif devices is not None:
         found = batch.on_devices(function, pair, chunk, tuple(devices))
-    elif not is_eager(pair) or (paths <= chunk and paths * record.rows < _THREADED_ROWS):
+    elif small or not is_eager(pair) or jax.default_backend() != "cpu":
         found = batch.on_device(function, pair, chunk)
     else:
         found = batch.in_threads(function, pair, chunk, progress)
@@ -155,7 +156,8 @@ def _survey(job: Job, record: Record, devices: int) -> _Layout:
         inputs=jax.tree.map(lambda flag: not flag, own.inputs),
     )
     shared = frozenset(name for name, flag in by_name(flags).items() if flag and record.path.ndim)
-    sizes = Sizes(*map(count_bytes, _split(by_name(cursor), shared)), row=0)
+    own_bytes, shared_bytes = map(count_bytes, _split(by_name(cursor), shared))
+    sizes = Sizes(own_bytes, shared_bytes, 0, alike and job.method.shares_work())
     sizes.refuse_unless_fits(record.path.size, 0, devices)
     if job.request.cumulants:
         row = eqx.filter_eval_shape(job.method.summary, job.model, job.request, cursor.belief)

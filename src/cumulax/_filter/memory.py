@@ -10,8 +10,8 @@ import psutil
 
 # A step holds about this many copies of its belief: solver stages and partial contractions.
 _COPIES = 30
-# Chunks of a batch aim at this much working memory.
-_CHUNK_BYTES = {"cpu": 2**26}
+# On a CPU, a chunk of a batch aims at the cache, unless each chunk would repeat shared work.
+_CACHE_BYTES, _SHARING_BYTES, _MOST_PATHS = 2**22, 2**27, 2500
 # Reverse mode keeps checkpoints once it would otherwise store this much.
 _TAPE_BYTES = 2**29
 
@@ -23,11 +23,14 @@ class Sizes:
     own: int
     shared: int
     row: int
+    shares_work: bool
 
     def chunk(self) -> int:
-        target = _CHUNK_BYTES.get(jax.default_backend(), available() // 8)
-        # Each chunk computes the shared part again, so it must not be the larger share.
-        return max(1, target // (_COPIES * self.own), 4 * self.shared // self.own)
+        each = _COPIES * self.own
+        if jax.default_backend() != "cpu":
+            return max(1, available() // 8 // each)
+        target = _SHARING_BYTES + _COPIES * self.shared if self.shares_work else _CACHE_BYTES
+        return min(max(1, target // each), _MOST_PATHS)
 
     def needs_checkpoints(self, paths: int, rows: int) -> bool:
         return 4 * rows * (paths * self.own + self.shared) > _TAPE_BYTES

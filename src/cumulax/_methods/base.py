@@ -112,6 +112,10 @@ class AbstractMethod(eqx.Module):
         """For each leaf, whether it is the same on paths that differ only in their values."""
         return jax.tree.map(lambda _: False, belief)
 
+    def shares_work(self) -> bool:
+        """Whether paths with the same times have much of their work in common."""
+        return False
+
     def essential(self, belief: Any) -> Any:
         """The part of the belief that is finite unless the path has failed."""
         return belief

@@ -139,6 +139,9 @@ class AbstractExpansion(AbstractMethod):
         spread += 0.5 * einsum(bent, "pij", bent, "qji", "pq")
         return value + 0.5 * einsum(curvature[0], "pij", cov, "ij", "p"), spread
 
+    def shares_work(self) -> bool:
+        return not self.moving
+
     def essential(self, belief: Any) -> Any:
         return belief.templates
 

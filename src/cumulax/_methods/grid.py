@@ -78,6 +78,9 @@ class Grid(AbstractMethod):
     def highest_rank(self) -> int:
         return 4
 
+    def shares_work(self) -> bool:
+        return True
+
     def label(self) -> str:
         return f"Grid(bounds={self.bounds}, points={self.points})"
 

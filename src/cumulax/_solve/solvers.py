@@ -83,19 +83,31 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
 
 def _scanned(slope: Callable, stages: Any, y0: Any) -> list[Any]:
     count = len(stages)
+    # Writing into a stack moves less memory, but a batch of scalars would not vectorise.
+    stacked = count > 3 or any(leaf.size > 1 for leaf in jax.tree.leaves(y0))
 
-    def apart(stack: Any, count: int) -> list[Any]:
-        return [jax.tree.map(operator.itemgetter(index), stack) for index in range(count)]
+    def apart(kept: Any) -> list[Any]:
+        return (
+            [jax.tree.map(operator.itemgetter(j), kept) for j in range(count)] if stacked else kept
+        )
 
-    def stage(stack: Any, given: tuple) -> tuple[Any, None]:
+    def stage(kept: Any, given: tuple) -> tuple[Any, None]:
         index, share, row = given
-        found = slope(share, _combine(row, apart(stack, count - 1), y0))
-        place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(place, stack, found), None
+        found = slope(share, _combine(row, apart(kept)[:-1], y0))
+        if stacked:
+            place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(place, kept, found), None
+        choices = (functools.partial(jnp.where, index == j) for j in range(count - 1))
+        return [
+            *(jax.tree.map(c, found, old) for c, old in zip(choices, kept, strict=False)),
+            found,
+        ], None
 
-    zeros = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y0)
+    zeros = [jax.tree.map(jnp.zeros_like, y0)] * count
+    if stacked:
+        zeros = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y0)
     indices = jnp.arange(count, dtype=jnp.uint32)
-    return apart(jax.lax.scan(stage, zeros, (indices, stages.sum(1), stages))[0], count)
+    return apart(jax.lax.scan(stage, zeros, (indices, stages.sum(1), stages))[0])
 
 
 def _combine(row: Any, slopes: list[Any], like: Any) -> Any:
