@@ -18,7 +18,7 @@ MEAN_ONLY = {"cumulants": 1, "log_likelihood": False, "throw": False}
 
 
 def orders() -> None:
-    """The paper's model: the root mean square error and the cost of each order."""
+    """The paper's model: the mean of the paths' errors, and the cost of each order."""
     data = PAPER_IN_LOGS.simulate(1000)[1]
     exact = cx.filter(PAPER_IN_LOGS.model, data, EXACT, cumulants=1).mean
     kinds = [(cx.SmallNoise, PAPER), (cx.Balanced, PAPER), (cx.Tracking, PAPER)]
@@ -28,7 +28,7 @@ def orders() -> None:
             _, seconds, post = race({"": functools.partial(run, kind(order))}, 1)[""]
             print(
                 f"{kind(order).label()}{', logs' * (problem is PAPER_IN_LOGS)}: error "
-                f"{rms(post.mean - exact):.4f}, {(~post.result.ok).sum()} failed, {seconds:.2f} s",
+                f"{path_errors(post.mean, exact).mean():.4f}, {(~post.result.ok).sum()} failed, {seconds:.2f} s",
                 flush=True,
             )
 

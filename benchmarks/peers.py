@@ -50,6 +50,7 @@ def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
     """`name` is "EKF", "UKF" or "EnKF", with 100 members. Each takes `steps` Heun steps."""
     now = problem.model.at(jnp.zeros(()), {})
     mean, cov = problem.model.prior()
+    cov += 1e-12 * jnp.eye(mean.size)  # The UKF needs a Cholesky factor.
     noises, gap = now.diffusion(mean).shape[1], problem.ts[1] - problem.ts[0]
     # A hair more than the step, so that rounding never adds one.
     solving = {"solver": diffrax.Heun(), "dt0": gap / steps * (1 + 1e-9), "max_steps": steps + 1}

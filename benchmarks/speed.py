@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 import peers
-from problems import EXACT, PAPER, PAPER_IN_LOGS, SAMPLED, Problem, first, path_errors, rms
+from problems import EXACT, PAPER, PAPER_IN_LOGS, SAMPLED, Problem, first, path_errors
 from timing import device, race
 
 import cumulax as cx
@@ -26,12 +26,12 @@ def ours(problem: Problem, method: Any, full: bool = False) -> Any:
 
 def table(title: str, runs: dict[str, tuple], error: Any, base: str) -> Rows:
     """Each run is a filter and its data. Returns nanoseconds per path and row, and the error."""
-    timings = race({name: functools.partial(*run) for name, run in runs.items()})
+    timings = race({name: functools.partial(*run) for name, run in runs.items()}, 2)
     cost = {name: 1e9 * t.best / t.value[..., 0].size for name, t in timings.items()}
     rows = {name: (cost[name], error(timing.value)) for name, timing in timings.items()}
-    print(f"\n{title}\n{'':32}{'paths':>7}{'ns/row':>11}{'speed':>9}{'error':>8}{'compile':>9}")
+    print(f"\n{title}\n{'':32}{'paths':>7}{'ns/row':>11}{'speed':>12}{'error':>8}{'compile':>9}")
     for name, (time, distance) in rows.items():
-        figures = f"{time:11,.1f}{cost[base] / time:8.3g}x{distance:8.4f}"
+        figures = f"{time:11,.0f}{cost[base] / time:11.3g}x{distance:8.4f}"
         print(f"{name:32}{runs[name][1].paths:7}{figures}{timings[name].compile:8.1f}s", flush=True)
     return rows
 
@@ -53,7 +53,7 @@ def paper() -> Rows:
     }
 
     def error(mean: Any) -> float:
-        return rms(mean[:1000] - exact[: len(mean)])
+        return path_errors(mean[:1000], exact[: len(mean)]).mean()
 
     return table("The paper's model", runs, error, "cd-dynamax EKF")
 

@@ -14,9 +14,20 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_double() -> bool:
+    """Whether JAX is set to float64."""
+    return jnp.result_type(float) == np.float64
+
+
 def held(tree: Any) -> Any:
     """The same values, with no derivative."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Array) else x, tree)
+
+
+def as_tree(function: Any) -> Any:
+    """A plain function as a PyTree with no leaves, so that its holder passes through `jit`."""
+    plain = callable(function) and jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if plain else function
 
 
 def all_finite(tree: Any) -> Array:
@@ -35,7 +46,7 @@ def host_floats(value: Any, name: str) -> Any:
         if kind == "c":
             raise TypeError("it is complex; give real and imaginary parts as two components")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         if hasattr(value, "to_numpy"):
             return value.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.array(value, dtype=np.float64)

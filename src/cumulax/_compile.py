@@ -16,7 +16,7 @@ def options() -> dict[str, Any] | None:
     """On a CPU, XLA's older emitters compile in half the time, and the code runs as fast."""
     if jax.default_backend() != "cpu":
         return None
-    wanted = {"xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(wanted)
     except jax.errors.JaxRuntimeError:  # An XLA that has dropped the option.
@@ -32,7 +32,11 @@ def is_eager(tree: Any) -> bool:
 def jit(function: Callable) -> Callable:
     """`eqx.filter_jit`. Only the outermost `jit` may choose options."""
     nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))
+
+    @functools.cache
+    def outermost() -> Callable:
+        settings: dict[str, Any] = {"compiler_options": options()}
+        return eqx.filter_jit(function, **settings)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import whole_number
+from ._arrays import as_tree, whole_number
 
 
 class AbstractCoordinates(eqx.Module):
@@ -72,8 +73,9 @@ class Bijection(AbstractCoordinates):
     _inverse: Callable
 
     def __init__(self, forward: Callable, inverse: Callable) -> None:
-        self._forward = forward
-        self._inverse = inverse
+        # A distribution holds its coordinates, and `scan` can carry no function as a leaf.
+        self._forward = jax.tree.map(as_tree, forward)
+        self._inverse = jax.tree.map(as_tree, inverse)
 
     def forward(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         return _same_shape(self._forward, x)

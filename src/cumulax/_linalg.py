@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 SMALL = 4
 
 
-def matmul(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+def matmul(a: Float[Array, "i j"], b: Float[Array, " j ..."]) -> Float[Array, " i ..."]:
     if a.shape[1] > 1:
         return jnp.tensordot(a, b, 1, precision="highest")
     if a.size == 1:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import Time, floats, is_traced
+from ._arrays import Time, as_tree, floats, is_traced
 from ._coordinates import AbstractCoordinates, as_coordinates
 
 
@@ -57,8 +57,10 @@ class Model(eqx.Module):
         for name, function in functions.items():
             if not callable(function):
                 raise ValueError(f"`{name}` must be a function: write `lambda t, x, args: ...`.")
-        self.drift, self.diffusion, self.observation = _trace_floats(tuple(functions.values()))
-        self.noise = _trace_floats(noise) if callable(noise) else _finite(noise, "noise")
+        self.drift, self.diffusion, self.observation = _trace_floats(
+            [*map(as_tree, functions.values())]
+        )
+        self.noise = _trace_floats(as_tree(noise)) if callable(noise) else _finite(noise, "noise")
         self.x0 = jnp.atleast_1d(_finite(x0, "x0"))
         if self.x0.ndim != 1 or not self.x0.size:
             raise ValueError(f"`x0` has shape {self.x0.shape}; give one value per state, (d,).")

@@ -54,13 +54,15 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         wanted &= all_finite(templates)
         point, solved = adaptive_steps(solver, field, start, Control(error), wanted)
     else:
-        rate = functools.partial(_rate, *held((model, interval)), request.increments)
+        rate = functools.partial(_rate, held(model), held(interval), request.increments)
         # Rank j decays j times as fast as the mean, and must stay stable too.
         longest = min(longest, 2 / (templates.system.order + 1))
         error = _error_norm(held(templates), [GAMMA], tolerance, thin)
         control = Control(error, lambda t, point: longest / rate(t, point))
         wanted &= all_finite((templates.reference, templates.Gamma))
-        easy = _is_easy(*held((model, interval, templates)), rate, error) if coarse else None
+        easy = (
+            _is_easy(held(model), held(interval), held(templates), rate, error) if coarse else None
+        )
 
         def adaptive(solver: RungeKutta) -> tuple:
             return adaptive_steps(solver, field, start, control, wanted)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._arrays import is_traced, whole_number
 from .._data import AbstractData
 from .._methods.base import AbstractMethod, Request
-from .._methods.expansions import AbstractExpansion, Tracking
+from .._methods.expansions import MAX_ORDER, AbstractExpansion, Tracking
 from .._model import Model
 from .driver import Job
 from .launch import launch
@@ -53,8 +53,11 @@ def filter(
         devices: JAX devices, such as `jax.devices()`, to share the paths among.
     """
     check_arguments(model, data, method)
-    highest = method.highest_rank()
-    ranks = highest if cumulants == "all" else min(whole_number(cumulants, "cumulants"), highest)
+    ranks = method.highest_rank() if cumulants == "all" else whole_number(cumulants, "cumulants")
+    if ranks > (
+        most := MAX_ORDER + 1 if isinstance(method, AbstractExpansion) else method.highest_rank()
+    ):
+        raise ValueError(f"`cumulants` is {ranks}. With {method.label()}, ask for at most {most}.")
     if save not in ("all", "final") and isinstance(save, str):
         raise ValueError(f'`save` must be "all", "final" or a stride, not {save!r}.')
     save = (

@@ -18,6 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
+from .._arrays import is_double
 from .._compile import jit, options
 
 Pair = tuple[Any, Any]
@@ -78,7 +79,7 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
     leaves, tree = jax.tree.flatten(others)
     # Compiled here, since JAX's settings belong to the calling thread.
     lowered = _chunk.lower(function, (tuple(leaves), tree), _cut(own, parts[0]), shared)
-    compiled, double = lowered.compile(options()), jax.config.x64_enabled
+    compiled, double = lowered.compile(options()), is_double()
     whole = jax.tree.map(lambda x: _empty((paths, *x.shape[1:]), x.dtype), lowered.out_info[0])
 
     def run(part: slice) -> Any:

@@ -126,9 +126,9 @@ def finish(job: Job, record: Record, cursor: Cursor, tally: Tally) -> Cursor:
     return Cursor(tally.belief, time, inputs, tally.failure, failed_at, tally.guarded)
 
 
-def blank(failure: Array, value: Array) -> Array:
+def blank(failure: Array, value: Any) -> Any:
     """NaN in place of what a failed path would report."""
-    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    inexact = eqx.is_inexact_array(value)
     return jnp.where(failure == 0, value, jnp.nan) if inexact else value
 
 

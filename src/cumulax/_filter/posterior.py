@@ -47,15 +47,10 @@ class Posterior(eqx.Module):
         return self.cumulant(2)
 
     def cumulant(self, j: Any) -> Array:
-        """The cumulant tensor of rank `j`."""
+        """The cumulant tensor of rank `j`. A series of order n has none but zeros above n + 1."""
         found = self._summary.cumulants
         if whole_number(j, "j") <= len(found):
             return found[j - 1]
-        if j > (highest := self._method.highest_rank()):
-            raise NotComputed(
-                f"{self._method.label()} has cumulants up to rank {highest}, not {j}. Raise "
-                "`order`, and ask for the rank with `cumulants=`."
-            )
         return self._kept(None, f"The cumulant of rank {j}", f"`cumulants={j}` or more")
 
     @property

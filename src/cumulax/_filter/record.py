@@ -47,7 +47,7 @@ class Record(eqx.Module):
         def beyond(ndim: int, tree: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf.ndim > ndim, tree)
 
-        flags = beyond(1, self.times), beyond(2, self.values), beyond(2, self.pattern)
+        flags = [beyond(1, self.times), beyond(2, self.values), beyond(2, self.pattern)]
         flags += beyond(1, self.inputs), beyond(0, self.path)
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(flags))
 

@@ -90,7 +90,7 @@ def _(size: Any, batched: Any, *columns: Array) -> tuple[tuple, tuple]:
     return _first_failure(*whole), (False,) * 4
 
 
-def _describe(code: Any, time: Any, path: Any, count: Any, batch: bool) -> str:
+def _describe(code: Any, time: Any, path: Any, count: Any, *, batch: bool) -> str:
     place = f"on path {int(path)} " if batch else ""
     others = f" {int(count)} paths failed in all." if count > 1 else ""
     cause = _CAUSES[Failure(int(code))]

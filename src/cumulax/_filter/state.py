@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import is_double
 from .._files import atomic_write
 
 FORMAT, VERSION = "cumulax-state", 1
@@ -95,7 +96,7 @@ def load_state(path: str | os.PathLike) -> State:
             f"{path} has format {header['format']!r}, version {header['version']}, but this "
             f"cumulax reads {FORMAT!r} up to version {VERSION}. Upgrade cumulax."
         )
-    if any(array.dtype == np.float64 for array in stored.values()) and not jax.config.x64_enabled:
+    if any(array.dtype == np.float64 for array in stored.values()) and not is_double():
         raise ValueError(
             f"{path} holds float64, and JAX is set to float32. To lose nothing, first call "
             '`jax.config.update("jax_enable_x64", True)`.'

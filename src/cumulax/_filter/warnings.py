@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_traced
+from .._arrays import is_double, is_traced
 from .._errors import AccuracyWarning
 from .._methods.base import Summary
 
@@ -53,7 +53,7 @@ def _doubts(cov: Array, estimate: Array | None, ok: Array) -> tuple[Array, Array
 
 def warn_if_times_blur(times: Any) -> None:
     """Intervals keep their length in float32, but the `t` that the model sees is rounded."""
-    if jax.config.x64_enabled or is_traced(times):
+    if is_double() or is_traced(times):
         return
     gaps = np.diff(np.asarray(times.value))
     lost = np.abs(np.asarray(times.remainder)).max()

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import held, whole_number
 from .._closure.system import System, system
-from .._closure.vertices import Degrees, Pieces, balanced_pieces, small_noise_pieces
+from .._closure.vertices import Degrees, balanced_pieces, small_noise_pieces
 from .._expansion.evolve import evolve
 from .._expansion.report import user_cumulants
 from .._expansion.update import update
@@ -40,7 +40,7 @@ class Series(NamedTuple):
 class AbstractExpansion(AbstractMethod):
     """A series in the size of the noise, kept through `order` terms."""
 
-    pieces: eqx.AbstractClassVar[Pieces]
+    pieces: eqx.AbstractClassVar[Any]
     moving: eqx.AbstractClassVar[bool]
     order: int = eqx.field(static=True)
 
@@ -178,7 +178,7 @@ class Balanced(AbstractExpansion):
 
 
 class Tracking(AbstractExpansion):
-    """`Balanced`'s terms round the posterior mean, guarded. Order 1 is the extended Kalman filter."""
+    """`Balanced`'s terms round the posterior mean, guarded. Order 1 is an EKF."""
 
     pieces: ClassVar = staticmethod(balanced_pieces)
     moving: ClassVar[bool] = True

@@ -34,7 +34,7 @@ def loop(body: Callable, going: Any, state: Any, keep: Any = True) -> Any:
 
     def flat(*leaves: Any) -> list[Any]:
         _, keep, state = jax.tree.unflatten(tree, leaves)
-        found = tree.flatten_up_to(body(keep, state))
+        found = jax.tree.leaves(body(keep, state))
         return [jnp.asarray(new, old.dtype) for new, old in zip(found, leaves, strict=True)]
 
     traced = jax.make_jaxpr(flat)(*carry)

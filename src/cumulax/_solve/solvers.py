@@ -128,7 +128,7 @@ def adopt(solver: Any, adaptive: bool, tolerance: float) -> Any:
         )
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = dataclasses.replace(solver, scan_kind="bounded")
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
+    if hasattr(solver, "root_finder"):
         solver = dataclasses.replace(
             solver, root_finder=_root_finder(solver.root_finder, tolerance)
         )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Time, is_traced
+from .._arrays import Time, is_double, is_traced
 from .._closure.system import system
 from .._closure.terms import GAMMA, MU
 from .._closure.vertices import Degrees, balanced_pieces
@@ -138,7 +138,11 @@ def _copies(model: Model, record: Record, s: Array, u: Array, t: Array) -> tuple
 
     def stage(state: tuple, end: Array) -> tuple[tuple, None]:
         templates = _advance(larger, record, state[0], state[1], end, t)
-        source = [live, jnp.where(end == s, live, first), jnp.where(end == u, live, second)]
+        source: list[Any] = [
+            live,
+            jnp.where(end == s, live, first),
+            jnp.where(end == u, live, second),
+        ]
         index = jnp.concatenate(source)
         copied = {MU: templates.mu[index], GAMMA: templates.Gamma[index][:, index]}
         return (templates.replace(templates.reference, copied), end), None
@@ -165,7 +169,7 @@ def _advance(
 ) -> Templates:
     """Filter from just after `start` to `end`, with the data up to `known`. Times count from t0."""
     origin = record.origin(model)
-    precision = 1e-9 if jax.config.x64_enabled else 1e-4
+    precision = 1e-9 if is_double() else 1e-4
     request = Request(2, False, False, record.increments, rtol=precision)
 
     def one(templates: Templates, row: Array) -> tuple[Templates, None]:

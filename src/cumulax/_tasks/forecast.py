@@ -55,4 +55,5 @@ def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool 
     result = outcome(last, throw)
     if throw:
         warn_if_doubtful(rows.summary, result.ok, getattr(post._method, "moving", True))
-    return Forecast(ts, *rows.summary.cumulants[:2], *rows.extra, result)
+    (mean, cov, *_), (observed, observed_cov) = rows.summary.cumulants, rows.extra
+    return Forecast(ts, mean, cov, observed, observed_cov, result)

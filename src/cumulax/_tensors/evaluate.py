@@ -39,7 +39,7 @@ def flow(plan: Plan, derivatives: Derivatives, tensors: Mapping[Template, Array]
             if (rate := run.rate(target)) is None:
                 continue
             slopes = [rate] if len(weights) == 1 else jnp.unstack(jax.lax.all_gather(rate, "node"))
-            start = tensors.get(target, 0.0)
+            start = tensors.get(target, jnp.zeros(()))
             inside[target] = start + sum(row[node] * slope for node, slope in enumerate(slopes))
             after[target] = start + sum(w * s for w, s in zip(weights, slopes, strict=True))
         return after
