@@ -137,7 +137,7 @@ def cubic(params: dict) -> cx.Model:
 
 
 def cubic_data(count: int) -> list[cx.Samples]:
-    ts, model = 0.25 * np.arange(400), cubic(jax.tree.map(jnp.asarray, TRUTH))
+    ts, model = 0.25 * np.arange(200), cubic(jax.tree.map(jnp.asarray, TRUTH))
     _, data = cx.simulate(model, ts, key=jax.random.key(0), paths=count, kind="samples")
     return [cx.Samples(ts, ys) for ys in np.asarray(data.ys)]
 
@@ -169,7 +169,7 @@ def exact_estimate(data: cx.Samples, grid: cx.Grid, start: Any, scale: Any) -> n
 def orders(options: argparse.Namespace) -> None:
     grid, finer = cx.Grid((-2.5, 2.5), 64), cx.Grid((-2.5, 2.5), 96)
     distances = []
-    for index, data in enumerate(cubic_data(options.count or 20)):
+    for index, data in enumerate(cubic_data(options.count or 10)):
         (first, _), (third, errors) = fit_cubic(data, 1), fit_cubic(data, 3)
         exact = exact_estimate(data, grid, (first + third) / 2, errors)
         if not index:

@@ -71,6 +71,9 @@ def descend(
         gradient = point.gradient * space.slopes(point.x)[0]
         whitened = gradient if basis is None else gradient @ basis
         move, state = _direction(whitened, state, z)
+        if not whitened @ np.asarray(move) > 0:
+            # A step that was cut short may have put negative curvature into the memory.
+            (move, state), fresh = _direction(whitened, _LBFGS.init(z), z), True
         move = -whitened if fresh and basis is not None else -np.asarray(move, np.float64)
         direction = move if basis is None else basis @ move
         if not -gradient @ direction > (0.0 if fresh else 2 * AIM):
