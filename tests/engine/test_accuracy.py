@@ -99,6 +99,17 @@ def test_a_bijection_gives_the_users_moments():
     np.testing.assert_allclose(other.cumulant(3), plain.cumulant(3), atol=5e-7)
 
 
+def test_smoothing_in_logs_gives_the_users_moments():
+    model, ys = problem(0.06, True)
+    functions = [lambda t, x, args, f=f: f(t, x - 1, args) for f in STEADY]
+    shifted = cx.Model(*functions, 0.06, [1.4], model.x0_cov, eps=0.06, coordinates=cx.Log())
+    post = cx.smooth(shifted, cx.Samples(TS, ys), cx.Balanced(2))
+    # The prior differs a little, being lognormal, so the first row is left out.
+    mean, variance = exact(model, ys)[1][1:].T
+    assert np.abs(post.mean[1:, 0] - 1 - mean).max() < 0.01 * np.sqrt(variance.min())
+    np.testing.assert_allclose(post.cov[1:, 0, 0], variance, rtol=0.02)
+
+
 def test_the_default_is_calibrated_on_the_papers_model():
     model = paper(cx.Log())
     signal, data = cx.simulate(model, np.linspace(0, 5, 251), key=jax.random.key(0), paths=400)

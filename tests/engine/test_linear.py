@@ -6,6 +6,7 @@ import diffrax
 import equinox as eqx
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from linear_oracle import OU, SPRING, Linear, distance, uneven
 from scipy.linalg import block_diag, expm
 
@@ -140,8 +141,6 @@ def test_forecast_and_residuals():
 
 
 def test_nile_equals_statsmodels():
-    import statsmodels.api as sm
-
     table = sm.datasets.nile.load_pandas().data
     other = sm.tsa.UnobservedComponents(table.volume, "llevel", loglikelihood_burn=0)
     other.ssm.initialize_known(np.zeros(1), np.full((1, 1), 1e7))

@@ -1,8 +1,10 @@
 """What must not change a result: units, the order of states, splitting, batching and devices."""
 
 import logging
+import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -127,6 +129,16 @@ def test_streaming_through_a_file(batch, tmp_path, caplog):
     assert (post.guarded == whole.guarded).all()
 
 
+def test_a_state_of_format_1_still_opens():
+    """The file holds `cx.filter(wavy(), cx.Samples([0.5], [1.0])).state`."""
+    state = cx.load_state(Path(__file__).parent / "state_format_1.npz")
+    later = cx.Samples(TS + 1, YS[0])
+    stored = cx.filter(wavy(), later, start=state)
+    whole = cx.filter(wavy(), cx.Samples(np.r_[0.5, later.ts], np.r_[[[1.0]], YS[0]]))
+    assert_close(stored.mean, whole.mean[1:], 1e-4)
+    assert_close(stored.log_likelihood, whole.log_likelihood, 1e-4)
+
+
 def test_states_that_do_not_fit(tmp_path):
     data, path = cx.Samples(TS, YS[0]), tmp_path / "state.npz"
     state = cx.filter(wavy(), data).state
@@ -149,6 +161,7 @@ def test_states_that_do_not_fit(tmp_path):
 
 _SHARDED = """
 import sys
+from pathlib import Path
 import jax, jax.numpy as jnp, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
@@ -171,8 +184,6 @@ print("equal")
 
 
 def test_two_processes_equal_one():
-    import socket
-
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"

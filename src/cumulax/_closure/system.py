@@ -37,7 +37,7 @@ class System:
             return whole or template.rank <= self.cumulants or template in (MU, GAMMA)
 
         found = vertices(self.pieces, self.degrees, self.order)
-        found += source_vertices(self.pieces, self.sources)
+        found += source_vertices(self.pieces, self.sources, self.order)
         return needed(close(found, (MU, GAMMA), self.order, self.moving), wanted)
 
     @functools.cached_property

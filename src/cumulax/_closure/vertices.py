@@ -84,13 +84,17 @@ def mapping_pieces(function: str, degree: int) -> Iterator[Piece]:
         yield Piece(function, ZETA, (degree, 0), degree - 1)
 
 
-def source_vertices(describe: Pieces, highest: int) -> tuple[Vertex, ...]:
-    """Σₖ Jₖ·zᵏ / k! added to H, for k up to `highest`. Smoothing differentiates by J."""
-    return tuple(
-        Vertex("source", NO_LEGS, legs, 0, ((Fraction(1), (Piece("source", NO_LEGS, legs, 0),)),))
-        for degree in range(1, highest + 1)
-        for _, _, legs, _ in describe("observation", degree)
-    )
+def source_vertices(describe: Pieces, highest: int, order: int) -> tuple[Vertex, ...]:
+    """Σₖ Jₖ·zᵏ / k! added to H, for k up to `highest`. Smoothing differentiates by J.
+
+    A power above 2 bends a Gaussian, so it has the grade of the cumulant that it makes.
+    """
+    pieces = [
+        Piece("source", NO_LEGS, piece.legs, max(degree - 2, 0))
+        for degree in range(1, min(highest, order + 1) + 1)
+        for piece in describe("observation", degree)
+    ]
+    return tuple(Vertex("source", NO_LEGS, p.legs, p.grade, ((Fraction(1), (p,)),)) for p in pieces)
 
 
 def vertices(describe: Pieces, degrees: Degrees, order: int) -> tuple[Vertex, ...]:
