@@ -46,7 +46,7 @@ REAL = {
     "tbill_elasticity": "macrodata.csv",
     "theophylline": "Theoph.csv",
 }
-TRUTH = {"rate": 1.0, "diffusion": 0.7, "noise": 0.3}
+TRUTH = {"rate": 1.0, "diffusion": 0.7, "noise": 0.2}
 
 
 def from_config(name: str, file: Path) -> tuple[Any, Any]:
@@ -137,7 +137,7 @@ def cubic(params: dict) -> cx.Model:
 
 
 def cubic_data(count: int) -> list[cx.Samples]:
-    ts, model = 0.25 * np.arange(200), cubic(jax.tree.map(jnp.asarray, TRUTH))
+    ts, model = 0.1 * np.arange(250), cubic(jax.tree.map(jnp.asarray, TRUTH))
     _, data = cx.simulate(model, ts, key=jax.random.key(0), paths=count, kind="samples")
     return [cx.Samples(ts, ys) for ys in np.asarray(data.ys)]
 
@@ -206,7 +206,7 @@ def double_well(drift: Any) -> cx.Model:
         lambda t, x, args: x,
         noise=0.1,
         x0=[0.0],
-        x0_cov=[[0.5]],
+        x0_cov=[[0.25]],
     )
 
 
@@ -214,7 +214,7 @@ def network(options: argparse.Namespace) -> None:
     keys = jax.random.split(jax.random.key(options.seed), 3)
     truth, paths, steps = double_well(lambda x: x - x**3), options.count or 1024, 1500
     signal, data = cx.simulate(truth, 0.1 * np.arange(50), key=keys[0], paths=paths, kind="samples")
-    start = eqx.nn.MLP(1, 1, width_size=16, depth=1, activation=jnp.tanh, key=keys[1])
+    start = eqx.nn.MLP(1, 1, width_size=16, depth=1, activation=jax.nn.silu, key=keys[1])
     adam = optax.adam(optax.cosine_decay_schedule(0.05, steps))
     method, began = cx.Tracking(options.order), time.perf_counter()
     fit = cx.fit(double_well, start, data, method, adam, steps=steps, batch_size=16, key=keys[2])

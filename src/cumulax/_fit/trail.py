@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .objective import Point
 
