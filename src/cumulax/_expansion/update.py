@@ -61,9 +61,9 @@ def _expansion_point(
     """Where to expand the sensor: near the posterior mean, by Gauss–Newton moves.
 
     Beyond order 1 the first move is always made. Others are made only while the sensor's curvature
-    would make a linear update miss by the size of the noise, and none goes beyond that curvature.
+    would make a linear update miss by `near` times the noise, and none goes beyond that curvature.
     """
-    mean = templates.reference
+    mean, near = templates.reference, 0.05 if templates.system.order > 1 else 1.0
 
     def move(_: Any, state: tuple) -> tuple:
         x, count = state
@@ -73,7 +73,9 @@ def _expansion_point(
         bend = einsum(curvature, "pij", jnp.outer(step, step), "ij", "p")
         miss = guard.root((matmul(by_noise, bend) ** 2).sum())
         reach = jnp.sqrt(1 + (matmul(by_noise, matmul(slope, step)) ** 2).sum())
-        need = jnp.where((count == 0) & (templates.system.order > 1), 1.0, guard.ramp(miss - 1))
+        need = jnp.where(
+            (count == 0) & (templates.system.order > 1), 1.0, guard.ramp(miss / near - 1)
+        )
         x = x + need * guard.saturate(miss, reach / 2) * step
         return (need > 0) & (count < _MOST_MOVES), True, (x, count + 1)
 
