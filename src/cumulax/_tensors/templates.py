@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._closure.system import System
-from .._closure.terms import GAMMA, LIKELIHOOD, MU, Template
+from .._closure.terms import GAMMA, MU, Template
 from .einsum import on_legs, symmetrise
 
 
@@ -40,10 +40,6 @@ class Templates(eqx.Module):
         """The paper's ε²Γ(t,t;t): the Gaussian filter's covariance."""
         return self.tensors[GAMMA]
 
-    @property
-    def log_likelihood(self) -> Float[Array, ""]:
-        return self.cumulant(0)
-
     def term(self, rank: int, grade: int) -> Array | None:
         """One grade of a cumulant of ξ + ζ; None where it vanishes."""
         parts = [
@@ -64,12 +60,6 @@ class Templates(eqx.Module):
             if (term := self.term(rank, grade)) is not None:
                 total = total + term
         return total
-
-    def add_log_likelihood(self, amount: Array) -> "Templates":
-        if LIKELIHOOD not in self.tensors:
-            return self
-        total = self.tensors[LIKELIHOOD] + amount
-        return self.replace(self.reference, {**self.tensors, LIKELIHOOD: total})
 
 
 def apply_Phi_r(Phi: Float[Array, "d d"], template: Template, tensor: Array) -> Array:
