@@ -47,18 +47,22 @@ def _batched(problem: Problem, one: Callable) -> Callable:
 
 
 def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
-    """`name` is "EKF", "UKF" or "EnKF", with 100 members. Each takes `steps` Heun steps."""
+    """`name` is "EKF", "UKF" or "EnKF", with 100 members. Each takes `steps` steps per row."""
     now = problem.model.at(jnp.zeros(()), {})
     mean, cov = problem.model.prior()
     cov += 1e-12 * jnp.eye(mean.size)  # The UKF needs a Cholesky factor.
-    noises, gap = now.diffusion(mean).shape[1], problem.ts[1] - problem.ts[0]
+    gap = problem.ts[1] - problem.ts[0]
     # A hair more than the step, so that rounding never adds one.
     solving = {"solver": diffrax.Heun(), "dt0": gap / steps * (1 + 1e-9), "max_steps": steps + 1}
+    # Heun's steps can leave the UKF's covariance with no Cholesky factor.
     settings = {
         "EKF": EKFHyperParams(state_order="first", diffeqsolve_settings=solving),
-        "UKF": UKFHyperParams(diffeqsolve_settings=solving),
+        "UKF": UKFHyperParams(diffeqsolve_settings=solving | {"solver": diffrax.Dopri5()}),
         "EnKF": EnKFHyperParams(N_particles=100, diffeqsolve_settings=solving),
     }[name]
+
+    def square(factor: Any) -> Any:
+        return jnp.pad(factor, ((0, 0), (0, mean.size - factor.shape[1])))
 
     def one(values: Any, key: Any) -> Any:
         ts, ys, noise_cov = _as_samples(problem, values)
@@ -66,8 +70,8 @@ def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
             forms.ParamsLGSSMInitial(_Function(lambda x, t: mean), _Function(lambda x, t: cov)),
             forms.ParamsCDNLGSSMDynamics(
                 _Function(lambda x, t: now.drift(x)),
-                _Function(lambda x, t: now.diffusion(mean if x is None else x)),
-                _Function(lambda x, t: jnp.eye(noises)),
+                _Function(lambda x, t: square(now.diffusion(mean if x is None else x))),
+                _Function(lambda x, t: jnp.eye(mean.size)),
                 1.0,
             ),
             forms.ParamsCDNLGSSMEmissions(

@@ -86,7 +86,7 @@ def gradient() -> None:
             return cx.log_likelihood(scaled, data)
 
         calls = {"value": jax.jit(total), "both": jax.jit(jax.value_and_grad(total))}
-        found = race({key: lambda f=f: f(jnp.ones(3)) for key, f in calls.items()}, 2)
+        found = race({key: lambda f=f: f(jnp.ones(3)) for key, f in calls.items()}, 1)
         print(
             f"{name}, {rows:,} samples: value {found['value'].best:.2f} s, with gradient "
             f"{found['both'].best / found['value'].best:.1f} times that; compiling the gradient "

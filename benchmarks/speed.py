@@ -39,7 +39,7 @@ def table(title: str, runs: dict[str, tuple], error: Any, base: str) -> Rows:
 def paper() -> Rows:
     _, data = PAPER_IN_LOGS.simulate(10_000)
     exact = cx.filter(PAPER_IN_LOGS.model, first(data, 1000), EXACT, cumulants=1).mean
-    ekf, some, few = peers.cd_dynamax(PAPER, "EKF", 1), first(data, 1000), first(data, 8)
+    ekf, some, few = peers.cd_dynamax(PAPER, "EKF", 1), first(data, 1000), first(data, 4)
     runs = {
         "SmallNoise(3)": (ours(PAPER, cx.SmallNoise(3)), data),
         "Balanced(3)": (ours(PAPER, cx.Balanced(3)), data),
@@ -47,7 +47,6 @@ def paper() -> Rows:
         "Tracking(3), logs, all outputs": (ours(PAPER_IN_LOGS, cx.Tracking(3), True), some),
         "cd-dynamax EKF": (ekf, data),
         "cd-dynamax EKF, smaller batch": (ekf, some),
-        "cd-dynamax UKF": (peers.cd_dynamax(PAPER, "UKF", 1), some),
         "dynamax EKF": (peers.dynamax(PAPER, 1), some),
         "5,000 particles": (peers.bootstrap(PAPER_IN_LOGS, 5000, 1), few),
     }

@@ -7,6 +7,7 @@ atom    = number | name | `any name` | function "(" sum ("," sum)* ")" | "(" sum
 """
 
 import dataclasses
+import functools
 import math
 import operator
 import re
@@ -94,7 +95,7 @@ class Expression:
 def parse(text: str, place: str) -> Expression:
     limits.check(len(text), limits.EXPRESSION_CHARACTERS, f"{place}: characters", "Shorten it.")
     parser = _Parser(text, place)
-    tree = parser.sum()
+    tree = parser.chain()
     if parser.token.text:
         parser.unexpected("an operator; write products with `*`")
     return Expression(tree, text, place, parser.names)
@@ -120,10 +121,9 @@ class _Parser:
         taken, self.token = self.token, next(self.tokens, _Token(None, "", len(self.text)))
         return taken
 
-    def sum(self) -> Any:
-        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), self.signed))
-
-    def chain(self, symbols: tuple[str, str], operand: Callable) -> Any:
+    def chain(self, symbols: tuple[str, str] = ("+", "-")) -> Any:
+        """A sum of products, or one product. One method serves both, to keep the stack short."""
+        operand = functools.partial(self.chain, ("*", "/")) if "+" in symbols else self.signed
         start, first, rest = self.token, operand(), []
         while self.token.text in symbols:
             rest.append((self.take().text, operand()))
@@ -156,7 +156,7 @@ class _Parser:
         if token.kind == "number":
             return self.folded(float(token.text), [], token)
         if token.text == "(":
-            tree = self.sum()
+            tree = self.chain()
             self.close()
             return tree
         if self.token.text == "(":
@@ -175,7 +175,7 @@ class _Parser:
         arguments: list = []
         while not arguments or self.token.text == ",":
             self.take()
-            arguments.append(self.sum())
+            arguments.append(self.chain())
         self.close()
         if len(arguments) != (wanted := 2 if name.text in _BINARY else 1):
             self.fail(name, f"`{name.text}` takes {wanted} argument(s), not {len(arguments)}.")

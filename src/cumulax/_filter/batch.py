@@ -79,7 +79,9 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
     leaves, tree = jax.tree.flatten(others)
     # Compiled here, since JAX's settings belong to the calling thread.
     lowered = _chunk.lower(function, (tuple(leaves), tree), _cut(own, parts[0]), shared)
-    compiled, double = lowered.compile(options()), is_double()
+    # The threads fill the cores, so XLA should not split kernels among them as well.
+    unsplit = {**(options() or {}), "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    compiled, double = lowered.compile(unsplit), is_double()
     whole = jax.tree.map(lambda x: _empty((paths, *x.shape[1:]), x.dtype), lowered.out_info[0])
 
     def run(part: slice) -> Any:
