@@ -28,7 +28,8 @@ def orders() -> None:
             _, seconds, post = race({"": functools.partial(run, kind(order))}, 1)[""]
             print(
                 f"{kind(order).label()}{', logs' * (problem is PAPER_IN_LOGS)}: error "
-                f"{path_errors(post.mean, exact).mean():.4f}, {(~post.result.ok).sum()} failed, {seconds:.2f} s",
+                f"{path_errors(post.mean, exact).mean():.4f}, {(~post.result.ok).sum()} failed, "
+                f"{seconds:.2f} s",
                 flush=True,
             )
 
