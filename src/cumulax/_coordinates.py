@@ -93,6 +93,13 @@ def _same_shape(function: Callable, x: Array) -> Array:
     return image
 
 
+def to_user(coordinates: AbstractCoordinates | None, u: Array) -> Array:
+    """Points (..., d) in the user's coordinates."""
+    if coordinates is None:
+        return u
+    return jax.vmap(coordinates.inverse)(u.reshape(-1, u.shape[-1])).reshape(u.shape)
+
+
 def as_coordinates(value: Any) -> AbstractCoordinates | None:
     if value is None or isinstance(value, AbstractCoordinates):
         return value

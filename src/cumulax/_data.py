@@ -105,7 +105,8 @@ def stack(series: Sequence[Any]) -> AbstractData:
                 f"{forms[0]}. Make them agree; a sensor that one lacks is a column of NaN."
             )
     xp: Any = jnp if is_traced(series) else np
-    short = [(s, (0, max(other.rows for other in series) - s.rows)) for s in series]
+    longest = max(s.rows for s in series)
+    short = [(s, (0, longest - s.rows)) for s in series]
     return type(series[0])(
         xp.stack([xp.pad(s.ts, pad, "edge") for s, pad in short]),
         xp.stack([xp.pad(s.values, (pad, (0, 0)), constant_values=np.nan) for s, pad in short]),

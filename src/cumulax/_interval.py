@@ -49,6 +49,5 @@ class Interval(eqx.Module):
         return jnp.where(self.seen[:, None] & self.seen[None, :], cov, jnp.eye(self.seen.size))
 
     def noise_cov(self, coefficients: Coefficients) -> Float[Array, "p p"]:
-        """R = σσᵀ of the sensors seen."""
-        factor = coefficients.noise(self.seen.size)
-        return self.hide_missing((factor[:, None] * factor[None]).sum(-1))
+        """R of the sensors seen."""
+        return self.hide_missing(coefficients.noise_cov(self.seen.size))

@@ -172,6 +172,11 @@ class Coefficients(eqx.Module):
             )
         return noise
 
+    def noise_cov(self, sensors: int) -> Float[Array, "p p"]:
+        """R = σσᵀ."""
+        factor = self.noise(sensors)
+        return (factor[:, None] * factor[None]).sum(-1)
+
     def state(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
         """The user's x."""
         return u if self.model.coordinates is None else self.model.coordinates.inverse(u)

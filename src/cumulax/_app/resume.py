@@ -45,8 +45,7 @@ def load(path: Path, data: Path, config: Config) -> tuple[Any, Dataset, np.ndarr
                 f"{path} was stored with {name} {quoted(stored[name])}, but this run has "
                 f"{quoted(value)}. Use the same ones in the same order, or leave out --state."
             )
-    ends = sum(np.asarray(state.arrays[f"time/{part}"], float) for part in ("value", "remainder"))
-    return state, dataset, _join(np.asarray(ends), dataset, config.data.kind)
+    return state, dataset, _join(state.times, dataset, config.data.kind)
 
 
 def _join(ends: np.ndarray, dataset: Dataset, kind: str) -> np.ndarray:

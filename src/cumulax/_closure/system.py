@@ -6,7 +6,15 @@ from collections.abc import Collection
 
 from .plan import Plan, plan
 from .terms import GAMMA, LIKELIHOOD, MU, Template, Term, close, driven, leading, needed
-from .vertices import Degrees, Pieces, mapping_pieces, source_vertices, vertices
+from .vertices import (
+    LINEAR,
+    Degrees,
+    Pieces,
+    balanced_pieces,
+    mapping_pieces,
+    source_vertices,
+    vertices,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +102,8 @@ class System:
 
 # Equal systems are one object, so that their terms and plans are derived once.
 system = functools.cache(System)
+# The Kalman–Bucy filter's mean and covariance, round a fixed reference.
+KALMAN = system(balanced_pieces, 1, False, LINEAR, 2, False)
 
 
 @functools.cache

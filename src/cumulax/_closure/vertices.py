@@ -28,6 +28,9 @@ class Degrees(NamedTuple):
     observation: int
 
 
+LINEAR = Degrees(1, 0, 1)
+
+
 class Piece(NamedTuple):
     """A Taylor term of a, b or g: the kind of θ that it meets, and its legs in z."""
 

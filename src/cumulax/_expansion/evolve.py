@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import all_finite, held
-from .._closure.system import system
+from .._closure.system import KALMAN
 from .._closure.terms import GAMMA, Template
-from .._closure.vertices import Degrees, balanced_pieces
+from .._closure.vertices import LINEAR
 from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener
 from .._methods.base import Failure, Outcome, Request
@@ -31,7 +31,6 @@ _ACCURACY = {3: (2e-3, 1e-4, 0.15), 5: (2e-4, 1e-8, 0.4)}
 # One Heun step serves where the interval times the model's rate is at most this.
 _SHORT = 0.04
 _FUSED_HEUN = RungeKutta(HEUN, 2, unroll=True)
-_LINEAR = Degrees(1, 0, 1)
 
 
 def evolve(model: Model, request: Request, interval: Interval, templates: Templates) -> Outcome:
@@ -87,9 +86,8 @@ def _is_easy(
     model: Model, interval: Interval, templates: Templates, rate: Callable, error: Callable
 ) -> Array:
     """Whether one Heun step is accurate, as it is on dense increments."""
-    linear = system(balanced_pieces, 1, False, _LINEAR, 2, False)
     zero, one = jnp.zeros(()), jnp.ones(())
-    start = Point(Templates.gaussian(linear, templates.reference, templates.Gamma), zero)
+    start = Point(Templates.gaussian(KALMAN, templates.reference, templates.Gamma), zero)
     end, estimate, _ = step(_FUSED_HEUN, vector_field(model, interval, True), zero, one, start)
     return (rate(zero, start) <= _SHORT) & (error(estimate, end, zero, one) <= 1)
 
@@ -97,7 +95,7 @@ def _is_easy(
 def _rate(model: Model, interval: Interval, observed: bool, share: Array, point: Point) -> Array:
     """About the spectral radius of |A| + |ΓCᵀR⁻¹C|, per interval. Units do not change it."""
     x = point.templates.reference
-    found, _ = derivatives_during(model, interval, share, x, _LINEAR, observed)
+    found, _ = derivatives_during(model, interval, share, x, LINEAR, observed)
     rates = jnp.abs(found.drift[1])
     if observed:
         sensor = found.observation[1]

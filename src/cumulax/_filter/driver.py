@@ -173,8 +173,7 @@ def _observation(job: Job, interval: Interval, belief: Any) -> tuple[Array, Arra
     """Mean and covariance of a sample at the row's time, or of the rate of an increment."""
     now = interval.at_end(job.model)
     mean, cov = job.method.observed(now, belief)
-    factor = now.noise(mean.size)
-    return mean, cov if job.request.increments else cov + matmul(factor, factor.T)
+    return mean, cov if job.request.increments else cov + now.noise_cov(mean.size)
 
 
 def _residual(job: Job, interval: Interval, belief: Any) -> Array:
@@ -184,7 +183,6 @@ def _residual(job: Job, interval: Interval, belief: Any) -> Array:
     else:
         now, span = interval.at_end(job.model), jnp.ones(())
     mean, cov = job.method.observed(now, belief)
-    factor = now.noise(mean.size)
-    whiten, _ = whitener(interval.hide_missing(span**2 * cov + span * matmul(factor, factor.T)))
+    whiten, _ = whitener(interval.hide_missing(span**2 * cov + span * now.noise_cov(mean.size)))
     error = jnp.where(interval.seen, interval.value - span * mean, 0.0)
     return jnp.where(interval.seen, matmul(whiten, error), jnp.nan)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_double
+from .._arrays import Time, is_double
 from .._files import atomic_write
 
 FORMAT, VERSION = "cumulax-state", 1
@@ -28,6 +28,12 @@ class State(eqx.Module):
     arrays: dict[str, Array]
     shared: frozenset[str] = eqx.field(static=True)
     settings: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Where each path stopped, with all its digits."""
+        parts = (np.asarray(self.arrays[f"time/{name}"], float) for name in Time._fields)
+        return np.asarray(sum(parts))
 
     def require(self, settings: tuple[tuple[str, str], ...]) -> None:
         stored = dict(self.settings)

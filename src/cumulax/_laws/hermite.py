@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from .._compile import jit
 from .._coordinates import AbstractCoordinates
+from .._linalg import square_root
+from .._tensors.einsum import on_legs
 from . import points, series
-from .gaussian import square_root
 from .smooth import AbstractSmooth
 
 # Standard deviations beyond which the series holds nothing.
@@ -78,7 +79,9 @@ class Hermite(AbstractSmooth):
         """The polynomial, in coordinates where the Gaussian is standard."""
         _, inverse, alive = self._factors()
         whiten = jnp.where(alive[:, None], inverse, 0.0)
-        tensors = {key: _on_every_axis(whiten, term) for key, term in self._kept().items()}
+        tensors = {
+            key: on_legs(whiten, term, range(term.ndim)) for key, term in self._kept().items()
+        }
         return series.polynomial(tensors, self.order, self.states)
 
     def _kept(self) -> dict[tuple[int, int], Array]:
@@ -148,12 +151,6 @@ class Hermite(AbstractSmooth):
         return Hermite(own(self.mean), own(self.cov), corrections, self.order, coordinates)
 
 
-def _on_every_axis(matrix: Array, tensor: Array) -> Array:
-    for _ in range(tensor.ndim):
-        tensor = jnp.tensordot(tensor, matrix, axes=(0, 1))
-    return tensor
-
-
 @jit
 def _defects(law: Hermite) -> tuple[Array, Array]:
     """Whether the covariance is singular, and whether a term reaches outside its range."""
@@ -171,7 +168,9 @@ def _defects(law: Hermite) -> tuple[Array, Array]:
 def _transform(law: Hermite, rows: Array) -> Array:
     def at(u: Array) -> Array:
         terms = {
-            (grade, rank): 1j**rank / math.factorial(rank) * _on_every_axis(u[None], term).sum()
+            (grade, rank): 1j**rank
+            / math.factorial(rank)
+            * on_legs(u[None], term, range(rank)).sum()
             for (grade, rank), term in law._kept().items()
         }
         parts = series.exponential(terms, law.order, lambda a, _, b, __: a * b)

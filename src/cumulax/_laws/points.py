@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import floats, is_traced
-from .._coordinates import AbstractCoordinates, Log
+from .._coordinates import AbstractCoordinates, Log, to_user
 
 # How many numbers one batch of points may occupy.
 _BUDGET = 2**22
@@ -64,13 +64,6 @@ def each(function: Callable, points: Array, cost: int) -> Any:
     if len(points) <= batch:
         return jax.vmap(function)(points)
     return jax.lax.map(function, points, batch_size=batch)
-
-
-def to_user(coordinates: AbstractCoordinates | None, u: Array) -> Array:
-    """Points (..., d) in the user's coordinates."""
-    if coordinates is None:
-        return u
-    return jax.vmap(coordinates.inverse)(u.reshape(-1, u.shape[-1])).reshape(u.shape)
 
 
 def carried_density(

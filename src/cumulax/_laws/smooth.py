@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._compile import jit
-from .._coordinates import AbstractCoordinates
+from .._coordinates import AbstractCoordinates, to_user
 from . import points
 from .base import AbstractDistribution
 from .cloud import Cloud
@@ -91,7 +91,7 @@ class AbstractSmooth(AbstractDistribution):
         if separate:
             return self._component(index, own)
         nodes, weights = self._checked(self._scatter(), "density")
-        return Cloud(points.to_user(self.coordinates, nodes)[:, index, None], weights, None)
+        return Cloud(to_user(self.coordinates, nodes)[:, index, None], weights, None)
 
     def cdf(self, x: Any) -> Array:
         points.require_one_state(self.states, "cdf")
@@ -112,7 +112,7 @@ def _density(law: AbstractSmooth, rows: Array) -> Array:
 @jit
 def _user_rule(law: AbstractSmooth) -> tuple[Array, Array]:
     nodes, weights = law._rule()
-    return points.to_user(law.coordinates, nodes), weights
+    return to_user(law.coordinates, nodes), weights
 
 
 @jit
@@ -162,7 +162,7 @@ def _monotone(law: AbstractSmooth) -> tuple[Callable, Array, Array]:
 @jit
 def _cdf(law: AbstractSmooth, rows: Array) -> Array:
     cdf, first, last = _monotone(law)
-    lowest, highest = points.to_user(law.coordinates, jnp.stack([first, last])[:, None])[:, 0]
+    lowest, highest = to_user(law.coordinates, jnp.stack([first, last])[:, None])[:, 0]
 
     def at(x: Array) -> Array:
         u = x if law.coordinates is None else law.coordinates.forward(x)
@@ -191,4 +191,4 @@ def _quantile(law: AbstractSmooth, levels: Array) -> Array:
         share += (miss - jax.lax.stop_gradient(miss)) / slope
         return first + share * (last - first)
 
-    return points.to_user(law.coordinates, jax.vmap(at)(levels)[:, None])[:, 0]
+    return to_user(law.coordinates, jax.vmap(at)(levels)[:, None])[:, 0]

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._arrays import held, whole_number
 from .._closure.system import System, system
-from .._closure.vertices import Degrees, balanced_pieces, small_noise_pieces
+from .._closure.vertices import LINEAR, Degrees, balanced_pieces, small_noise_pieces
 from .._expansion.evolve import evolve
 from .._expansion.report import user_cumulants
 from .._expansion.update import update
@@ -75,7 +75,7 @@ class AbstractExpansion(AbstractMethod):
             max(degree_of(now.observation, mean, highest), 1),
         )
         # A linear model needs no estimate: order 1 is exact.
-        checked = request.cumulants > 1 and not request.sources and degrees != Degrees(1, 0, 1)
+        checked = request.cumulants > 1 and not request.sources and degrees != LINEAR
         if model.coordinates is not None and request.cumulants:
             request = dataclasses.replace(request, cumulants=highest + 1)
         if not self.moving:

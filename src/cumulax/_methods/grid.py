@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._arrays import host_floats, is_traced, whole_number
+from .._coordinates import to_user
 from .._interval import Interval
-from .._laws.gaussian import square_root
 from .._laws.interpolation import HALF_WIDTH
 from .._laws.lattice import Lattice
-from .._linalg import matmul, whitener
+from .._linalg import matmul, square_root, whitener
 from .._model import Coefficients, Model
 from .base import AbstractMethod, Failure, Outcome, Request, Summary
 from .reference import rates, soundness, transport, weighted
@@ -145,7 +145,7 @@ class Grid(AbstractMethod):
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         mesh = self._mesh(model)
         weights = belief.weights / belief.weights.sum()
-        states = weighted.states(model, mesh.nodes)
+        states = to_user(model.coordinates, mesh.nodes.T).T
         law = Lattice(weights, mesh.low, mesh.high, model.coordinates) if request.law else None
         return Summary(weighted.cumulants(states, weights.ravel(), request.cumulants), law=law)
 
@@ -188,8 +188,7 @@ def _steps(model: Model, request: Request, interval: Interval, mesh: Mesh) -> Ar
 
     def rate(u: Array) -> Array:
         now = interval.during(model, interval.length / 2)
-        factor = now.noise(sensors)
-        revealed = rates.sensor_rate(now, factor @ factor.T, u) if request.increments else 0.0
+        revealed = rates.sensor_rate(now, now.noise_cov(sensors), u) if request.increments else 0.0
         return rates.state_rate(now, u) + revealed
 
     angle = rates.turning(interval, values)

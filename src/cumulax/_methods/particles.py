@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import whole_number
+from .._coordinates import to_user
 from .._interval import Interval
 from .._laws.cloud import Cloud
-from .._laws.gaussian import square_root
-from .._linalg import matmul
+from .._linalg import matmul, square_root
 from .._model import Coefficients, Model
 from .base import AbstractMethod, Failure, Outcome, Request, Summary
 from .reference import draws, sde, weighted
 from .reference.loop import once, repeat
+from .reference.pace import Pace, Progress
 
 _MOST_STEPS = 2**16
 # How many particles the model's rates are measured on.
@@ -38,11 +39,8 @@ class _Walk(NamedTuple):
     particles: Array
     score: Array
     log_det: Array
-    elapsed: Array
     last: Array
-    trial: Array
-    steps: Array
-    done: Array
+    progress: Progress
 
 
 class Particles(AbstractMethod):
@@ -90,13 +88,14 @@ class Particles(AbstractMethod):
         moving = interval.length > 0
         start, weights = _resampled(belief.particles, belief.weights, belief.stream, moving)
         walk = self._walk(model, request, interval, start, belief.stream.after(1))
-        stream = belief.stream.after(walk.steps + moving)
+        stream = belief.stream.after(walk.progress.steps + moving)
         constant = jnp.zeros(())
         if request.increments:
             constant = jnp.where(moving, weighted.normaliser(interval, walk.log_det, True), 0.0)
         swarm = Swarm(walk.particles, weights, stream, belief.log_likelihood + constant)
         outcome = _weighed(swarm, walk.score, interval.seen.any() & moving & request.increments)
-        return outcome._replace(failure=jnp.where(walk.done, outcome.failure, Failure.TOO_STIFF))
+        failure = jnp.where(walk.progress.done, outcome.failure, Failure.TOO_STIFF)
+        return outcome._replace(failure=failure)
 
     def _walk(
         self, model: Model, request: Request, interval: Interval, start: Array, stream: draws.Stream
@@ -105,50 +104,38 @@ class Particles(AbstractMethod):
         substeps = self.substeps or request.substeps
         # The steps' bias has to stay under the sampling error.
         reach = min(0.5, 1.2 * self.count ** (-1 / 6))
-        first = interval.during(model, jnp.zeros(()))
-        noises = jax.eval_shape(lambda: first.diffusion(start[:, 0])).shape[1]
-        longest = sde.longest_step(model, interval, start[:, 0], reach, request.increments)
+        pace = Pace(model, interval, start[:, 0], reach, request.increments, substeps)
 
         def going(walk: _Walk) -> Array:
-            alive = ~sde.stalled(walk.elapsed, walk.trial)
-            return ~walk.done & (walk.steps < (substeps or _MOST_STEPS)) & alive
+            return walk.progress.going(substeps or _MOST_STEPS)
 
         def move(walk: _Walk) -> _Walk:
-            if substeps is None:
-                probes = walk.particles[:, :: -(-self.count // _PROBES)].T
-                fitting = sde.fitting_step(
-                    model, interval, walk.elapsed, walk.trial, probes, reach, request.increments
-                )
-                step, done = sde.even_step(interval.length - walk.elapsed, fitting)
-            else:
-                step, done = interval.length / substeps, walk.steps + 1 >= substeps
-            own = stream.after(walk.steps)
-            shocks = once(lambda: own.shocks((noises, self.count)), going(walk))
+            now = walk.progress
+            step, progress = pace.step(now, walk.particles[:, :: -(-self.count // _PROBES)].T)
+            own = stream.after(now.steps)
+            shocks = once(lambda: own.shocks((pace.noises, self.count)), going(walk))
             moved = jax.vmap(
-                lambda u, shock: sde.advance(model, interval, walk.elapsed, step, u, shock)[0],
+                lambda u, shock: sde.advance(model, interval, now.elapsed, step, u, shock)[0],
                 in_axes=1,
                 out_axes=1,
             )(walk.particles, shocks)
-            trial = jnp.minimum(2 * step, longest)
-            walk = scored(walk, (walk.last + step) / 2)._replace(particles=moved, last=step)
-            return walk._replace(
-                elapsed=walk.elapsed + step, trial=trial, steps=walk.steps + 1, done=done
-            )
+            walk = scored(walk, (walk.last + step) / 2)
+            return walk._replace(particles=moved, last=step, progress=progress)
 
         def scored(walk: _Walk, span: Array) -> _Walk:
             """One node of the trapezoidal rule."""
             if not request.increments:
                 return walk
-            now, slope = interval.during(model, walk.elapsed), interval.value / interval.divisor
+            now = interval.during(model, walk.progress.elapsed)
+            slope = interval.value / interval.divisor
             errors, log_det = weighted.misfit(interval, now, slope, walk.particles)
             return walk._replace(
                 score=walk.score - span / 2 * weighted.squared(errors),
                 log_det=walk.log_det + span / interval.divisor * log_det,
             )
 
-        zero, still = jnp.zeros(()), interval.length <= 0
-        walk = _Walk(start, jnp.zeros(self.count), zero, zero, zero, longest, jnp.array(0), still)
-        walk = repeat(going, move, walk)
+        zero = jnp.zeros(())
+        walk = repeat(going, move, _Walk(start, jnp.zeros(self.count), zero, zero, pace.begin()))
         return scored(walk, walk.last / 2)
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
@@ -159,9 +146,9 @@ class Particles(AbstractMethod):
         return _weighed(belief._replace(log_likelihood=total), score, interval.seen.any())
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
-        states = weighted.states(model, belief.particles)
-        law = Cloud(states.T, belief.weights, model.coordinates) if request.law else None
-        return Summary(weighted.cumulants(states, belief.weights, request.cumulants), law=law)
+        states = to_user(model.coordinates, belief.particles.T)
+        law = Cloud(states, belief.weights, model.coordinates) if request.law else None
+        return Summary(weighted.cumulants(states.T, belief.weights, request.cumulants), law=law)
 
     def log_likelihood(self, belief: Any) -> Float[Array, ""]:
         return belief.log_likelihood

@@ -1,1 +1,1 @@
-"""What is built on the filter: fitting, smoothing, forecasts and simulation."""
+"""What is built on the filter: smoothing, forecasts, simulation, fields and equations."""

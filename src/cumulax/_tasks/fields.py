@@ -15,9 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Time, is_double, is_traced
-from .._closure.system import system
+from .._closure.system import KALMAN
 from .._closure.terms import GAMMA, MU
-from .._closure.vertices import Degrees, balanced_pieces
 from .._compile import jit
 from .._data import AbstractData
 from .._errors import FilterError
@@ -29,8 +28,6 @@ from .._interval import Interval
 from .._methods.base import Request
 from .._model import Coefficients, Model
 from .._tensors.templates import Templates
-
-_LINEAR = system(balanced_pieces, 1, False, Degrees(1, 0, 1), 2, False)
 
 
 class GaussianFields(eqx.Module):
@@ -147,7 +144,7 @@ def _copies(model: Model, record: Record, s: Array, u: Array, t: Array) -> tuple
         copied = {MU: templates.mu[index], GAMMA: templates.Gamma[index][:, index]}
         return (templates.replace(templates.reference, copied), end), None
 
-    start = Templates.gaussian(_LINEAR, *larger.prior()), jnp.full((), -jnp.inf, float)
+    start = Templates.gaussian(KALMAN, *larger.prior()), jnp.full((), -jnp.inf, float)
     (found, _), _ = jax.lax.scan(stage, start, jnp.sort(jnp.stack([s, u, t])))
     scale = jnp.where(live < states, 1 / model.eps, 1.0)
     return found.mu[first] * scale, found.Gamma[first][:, second] * jnp.outer(scale, scale)
@@ -156,7 +153,7 @@ def _copies(model: Model, record: Record, s: Array, u: Array, t: Array) -> tuple
 def _Phi(model: Model, record: Record, s: Array, t: Array) -> Array:
     def path(x: Array, start: Array, end: Array) -> Array:
         # A covariance that follows Φ makes the solver's steps resolve it.
-        templates = Templates.gaussian(_LINEAR, x, jnp.eye(x.size))
+        templates = Templates.gaussian(KALMAN, x, jnp.eye(x.size))
         return _advance(model, record, templates, start, end, -jnp.inf).reference
 
     early, late = jnp.minimum(s, t), jnp.maximum(s, t)

@@ -13,12 +13,12 @@ from .._compile import jit
 from .._data import AbstractData, Increments, Samples, read_inputs, read_times
 from .._errors import FilterError
 from .._interval import Interval
-from .._laws.gaussian import square_root
-from .._linalg import matmul
+from .._linalg import matmul, square_root
 from .._methods.base import Failure
 from .._methods.reference import sde
 from .._methods.reference.draws import Stream, key_data
 from .._methods.reference.loop import MOST_STEPS, once, repeat
+from .._methods.reference.pace import Pace, Progress
 from .._model import Model
 
 # The product of a step and the model's rate.
@@ -172,11 +172,11 @@ def _path(
         x = now.state(walk.u)
         finite = jnp.isfinite(jnp.concatenate([walk.u, x, value])).all()
         failure = jnp.select(
-            [failure > 0, length < 0, ~finite, ~walk.done],
+            [failure > 0, length < 0, ~finite, ~walk.progress.done],
             [failure, int(Failure.TIME_GOES_BACK), int(Failure.NOT_FINITE), int(Failure.TOO_STIFF)],
         )
         u, x, value = (jnp.where(failure > 0, jnp.nan, part) for part in (walk.u, x, value))
-        return (u, stream.after(walk.steps + 1), failure), (x, value, failure)
+        return (u, stream.after(walk.progress.steps + 1), failure), (x, value, failure)
 
     u = mean + _noise(square_root(cov), stream)
     table = (starts, ends, lengths, before, after)
@@ -190,10 +190,7 @@ def _noise(factor: Array, stream: Stream) -> Array:
 class _Walk(NamedTuple):
     u: Array
     increment: Array
-    elapsed: Array
-    trial: Array
-    steps: Array
-    done: Array
+    progress: Progress
 
 
 def _walk(
@@ -205,37 +202,28 @@ def _walk(
     substeps: int | None,
 ) -> _Walk:
     """Step across one interval, adding up the increment of Y."""
-    first = interval.during(model, jnp.zeros(()))
-    noises = jax.eval_shape(lambda: first.diffusion(u)).shape[1]
-    sensors = interval.seen.size
-    columns = jax.eval_shape(lambda: first.noise(sensors)).shape[1] if increments else 0
-    longest = sde.longest_step(model, interval, u, _REACH, increments)
+    pace = Pace(model, interval, u, _REACH, increments, substeps)
+    noises, sensors = pace.noises, interval.seen.size
+    columns = 0
+    if increments:
+        columns = jax.eval_shape(lambda: interval.at_end(model).noise(sensors)).shape[1]
 
     def going(walk: _Walk) -> Array:
-        alive = jnp.isfinite(walk.u).all() & ~sde.stalled(walk.elapsed, walk.trial)
-        return ~walk.done & (walk.steps < MOST_STEPS) & alive
+        return walk.progress.going(MOST_STEPS) & jnp.isfinite(walk.u).all()
 
     def move(walk: _Walk) -> _Walk:
-        if substeps is None:
-            fitting = sde.fitting_step(
-                model, interval, walk.elapsed, walk.trial, walk.u[None], _REACH, increments
-            )
-            step, done = sde.even_step(interval.length - walk.elapsed, fitting)
-        else:
-            step, done = interval.length / substeps, walk.steps + 1 >= substeps
-        own = stream.after(walk.steps)
+        elapsed, own = walk.progress.elapsed, stream.after(walk.progress.steps)
+        step, progress = pace.step(walk.progress, walk.u[None])
         draws = once(lambda: own.normal((3 * noises + columns,)), going(walk))
         kick, bridge, sign = draws[: 3 * noises].reshape(3, noises)
         shocks = sde.Shocks(kick, bridge, jnp.where(sign > 0, 1.0, -1.0))
-        u, stages = sde.advance(model, interval, walk.elapsed, step, walk.u, shocks)
+        u, stages = sde.advance(model, interval, elapsed, step, walk.u, shocks)
         increment = walk.increment
         if increments:
-            nows = [interval.during(model, walk.elapsed + time * step) for time in sde.STAGE_TIMES]
+            nows = [interval.during(model, elapsed + time * step) for time in sde.STAGE_TIMES]
             for now, weight, stage in zip(nows, sde.STAGE_WEIGHTS, stages, strict=True):
                 increment += weight * step * now.observation(stage)
             increment += jnp.sqrt(step) * matmul(nows[1].noise(sensors), draws[3 * noises :])
-        trial = jnp.minimum(2 * step, longest)
-        return _Walk(u, increment, walk.elapsed + step, trial, walk.steps + 1, done)
+        return _Walk(u, increment, progress)
 
-    start = _Walk(u, interval.value, jnp.zeros(()), longest, jnp.array(0), interval.length <= 0)
-    return repeat(going, move, start)
+    return repeat(going, move, _Walk(u, interval.value, pace.begin()))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._laws.gaussian import square_root
 from ..._laws.interpolation import kernel
+from ..._linalg import square_root
 
 
 class Mesh(eqx.Module):

@@ -1,4 +1,4 @@
-"""One step of the state equation, and the choice of its length.
+"""One step of the state equation.
 
 The drift takes the four stages of the classical Runge-Kutta method, each displaced by the noise.
 The step has weak order 2 for any diffusion, and order 4 as the noise vanishes.
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._interval import Interval
 from ..._linalg import SMALL
 from ..._model import Model
-from .rates import depends_on, sensor_rate, state_rate, turning
+from .rates import depends_on
 
 STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -84,64 +84,3 @@ def advance(
         jax.vmap(milstein)(jax.vmap(_apply, (None, 1))(spread, twice), jnp.diag(ones)).sum(0) / 2
     )
     return moved + root * (_apply(average, shocks.increment) + bends), stages
-
-
-def longest_step(
-    model: Model, interval: Interval, u: Float[Array, " d"], reach: float, sensors: bool
-) -> Float[Array, ""]:
-    """The longest step that follows the functions' own dependence on time."""
-
-    def values(elapsed: Array) -> list[Array]:
-        now = interval.during(model, elapsed)
-        seen = [now.observation(u), now.noise(interval.seen.size)] if sensors else []
-        return [now.drift(u), now.diffusion(u), *seen]
-
-    count = jnp.maximum(turning(interval, values) / reach, 1.0)
-    return jax.lax.stop_gradient(interval.length / count)
-
-
-def fitting_step(
-    model: Model,
-    interval: Interval,
-    elapsed: Array,
-    trial: Array,
-    probes: Float[Array, "n d"],
-    reach: float,
-    sensors: bool,
-) -> Float[Array, ""]:
-    """A step of at most `trial` whose product with the model's rate is at most `reach`.
-
-    The rate is a root mean square over `probes` and over where a step might take them, since a
-    drift such as -x³ has no rate at the point that it starts from. It does not depend on the
-    step's own noise, which would bias the path.
-    """
-    now = interval.during(model, elapsed)
-
-    def rate(u: Array) -> Array:
-        if not sensors:
-            return state_rate(now, u)
-        # A sensor with no noise has no rate of its own.
-        revealed = sensor_rate(now, interval.noise_cov(now), u)
-        return state_rate(now, u) + jnp.where(jnp.isfinite(revealed), revealed, 0.0)
-
-    def around(u: Array) -> Array:
-        ahead = u + trial * now.drift(u)
-        aside = jnp.sqrt(trial * (now.diffusion(u) ** 2).sum(1))
-        return jax.vmap(rate)(jnp.stack([u, ahead + aside, ahead - aside]))
-
-    rates = jax.lax.stop_gradient(jax.vmap(around)(probes))
-    here, nearby = (jnp.sqrt(jnp.nanmean(part**2)) for part in (rates[:, 0], rates))
-    # A long trial overshoots into rates that a shorter step never meets.
-    step = jnp.fmin(jnp.maximum(reach / nearby, trial * reach / 1024), reach / here)
-    return jax.lax.stop_gradient(jnp.fmin(trial, step))
-
-
-def even_step(remaining: Array, longest: Array) -> tuple[Array, Array]:
-    """The step that divides the remaining time evenly, and whether it is the last."""
-    count = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(remaining / longest) - 1e-3), 1.0)
-    return remaining / count, count <= 1
-
-
-def stalled(elapsed: Array, step: Array) -> Array:
-    """Whether a step is too short to move the clock."""
-    return step <= jnp.finfo(step.dtype).eps * elapsed

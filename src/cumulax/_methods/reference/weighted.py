@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from ..._interval import Interval
 from ..._linalg import SMALL, matmul, whitener
-from ..._model import Coefficients, Model
+from ..._model import Coefficients
+from ..._tensors.einsum import symmetrise
 from ..base import Request
 from .loop import MOST_STEPS
 
@@ -18,13 +19,6 @@ def check_request(name: str, request: Request) -> None:
         raise ValueError(f"`{name}` takes its own steps. Leave out `solver` and `rtol`.")
     if (request.substeps or 0) > MOST_STEPS:
         raise ValueError(f"`substeps` can be at most {MOST_STEPS}. Add times in between.")
-
-
-def states(model: Model, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
-    """Points in the user's coordinates."""
-    if model.coordinates is None:
-        return points
-    return jax.vmap(model.coordinates.inverse, in_axes=1, out_axes=1)(points)
 
 
 def observed(
@@ -79,12 +73,5 @@ def cumulants(
         for part in range(2, rank - 1):
             product = jnp.tensordot(found[part], moments[rank - part], axes=0)
             rest -= math.comb(rank - 1, part - 1) * product
-        found[rank] = _symmetrised(rest)
+        found[rank] = symmetrise(rest, 0, rank)
     return (mean, *found.values())
-
-
-def _symmetrised(tensor: Array) -> Array:
-    for last in range(1, tensor.ndim):
-        swaps = (jnp.swapaxes(tensor, axis, last) for axis in range(last))
-        tensor = sum(swaps, tensor) / (last + 1)
-    return tensor
