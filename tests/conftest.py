@@ -1,8 +1,19 @@
+import gc
+import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import matplotlib
 import pytest
+
+# The tests' problems are tiny, so nearly all their time is tracing and compiling. These settings
+# save a third of it. The notebooks run as users do, with XLA's optimiser on.
+_QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it has dropped.
+    _QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+gc.set_threshold(200_000, 50, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
