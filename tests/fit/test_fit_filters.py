@@ -237,6 +237,18 @@ def test_a_start_at_which_the_filter_fails():
         cx.fit(make_model, {**START, "rate": 5.0}, SERIES, METHOD)
 
 
+def test_a_parameter_that_has_only_a_reverse_derivative(exact):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+    fit = cx.fit(lambda p: ou(same(p["rate"]), p["sd"], p["noise"]), START, SERIES, METHOD)
+    assert_exact(fit, exact)
+
+
+def test_a_gradient_that_is_not_finite_names_its_parameter():
+    with pytest.raises(cx.FilterError, match="gradient by rate is not finite"):
+        cx.fit(make_model, {**START, "rate": 4.0}, SERIES, METHOD)
+
+
 def test_the_nile(shared):
     def level(params):
         return cx.Model(

@@ -12,6 +12,7 @@ from .._arrays import held, is_traced
 from .._errors import FilterError
 from .._methods.base import Failure
 
+HOW_NOT_TO_THROW = " With `throw=False`, see `post.result`."
 _CAUSES = {
     Failure.NOT_FINITE: (
         "a value is not finite. Check that the model's functions and their derivatives are finite "
@@ -67,7 +68,7 @@ class Result(eqx.Module):
         """Raise `FilterError` if a path failed. Under `jit`, JAX wraps it in its runtime error."""
         if not is_traced(self):
             if np.asarray(self.code).any():
-                raise FilterError(f"{self} With `throw=False`, see `post.result`.")
+                raise FilterError(f"{self}{HOW_NOT_TO_THROW}")
             return
 
         def fail(*facts: Any) -> None:

@@ -7,10 +7,12 @@ import numpy as np
 import optax
 
 from .._arrays import is_traced, whole_number
+from .._calls import call
 from .._compile import is_eager
 from .._data import AbstractData, stack
 from .._errors import AccuracyWarning, FilterError
 from .._filter.api import DEFAULT, check_arguments, devices_for
+from .._filter.result import HOW_NOT_TO_THROW
 from .._methods.particles import Particles
 from .._model import Model
 from . import parameters
@@ -88,7 +90,7 @@ def _check_model(make_model: Any, start: Any, data: Any, method: Any) -> None:
             f"`make_model` is a {type(make_model).__name__}. Give a function that takes the "
             "parameters and returns a `cx.Model`."
         )
-    model = make_model(start)
+    model = call("make_model", make_model, params=start)
     if not isinstance(model, Model):
         raise ValueError(f"`make_model` gave a {type(model).__name__}. Return a `cx.Model`.")
     if isinstance(method, optax.GradientTransformation):
@@ -121,7 +123,7 @@ def _check_optimizer(optimizer: Any, batch_size: Any, data: AbstractData) -> int
 
 
 def _start(objective: Objective, names: tuple[str, ...]) -> Point:
-    point = objective(objective.space.start)
+    point = objective.begin()
     if point.ok:
         return point
     if np.isfinite(point.loss):
@@ -134,7 +136,7 @@ def _start(objective: Objective, names: tuple[str, ...]) -> Point:
     try:
         objective.problem.loss(point.x, throw=True)
     except FilterError as error:
-        cause = str(error).removesuffix(" With `throw=False`, see `post.result`.")
+        cause = str(error).removesuffix(HOW_NOT_TO_THROW)
     raise FilterError(f"The fit cannot begin at the starting values; try others. {cause}")
 
 

@@ -1,5 +1,6 @@
 """The negative log-likelihood and its gradient, compiled once and called from the host."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._calls import call
 from .._compile import jit
 from .._data import AbstractData
 from .._filter.api import log_likelihood
@@ -18,6 +20,9 @@ from .space import Space
 
 # Up to this many parameters, a search can afford a gradient or two for each of them.
 FEW = 40
+# Up to this many, forward mode compiles in two thirds of the time and runs about as fast: on up to
+# `_SMALL_BATCH` paths, and on more.
+_FORWARD, _FORWARD_IN_BULK, _SMALL_BATCH = 6, 3, 16
 
 
 class Problem(eqx.Module):
@@ -32,7 +37,7 @@ class Problem(eqx.Module):
 
     def loss(self, x: Any, paths: Any = None, throw: bool = False) -> Array:
         """The negative log-likelihood of all the paths, or of those with the given indices."""
-        model = self.make_model(self.layout.whole(x))
+        model = call("make_model", self.make_model, params=self.layout.whole(x))
         data = self.data if paths is None else _select(self.data, paths)
         return -log_likelihood(
             model, data, self.method, throw=throw, devices=self.devices, **self.options
@@ -45,7 +50,12 @@ def _select(data: AbstractData, paths: Any) -> AbstractData:
 
 
 @jit
-def _value_and_gradient(problem: Problem, x: Any, paths: Any) -> tuple[Array, Array]:
+def _value_and_gradient(problem: Problem, x: Any, paths: Any, forward: bool) -> tuple[Array, Array]:
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: problem.loss(x, paths), (x,), (direction,))
+
+    if forward:
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x)))
     return jax.value_and_grad(problem.loss)(x, paths)
 
 
@@ -70,6 +80,23 @@ class Objective:
     batch_size: int | None = None
     evaluations: int = 0
 
+    def __post_init__(self) -> None:
+        paths = self.batch_size or self.problem.data.paths or 1
+        most = _FORWARD if paths <= _SMALL_BATCH else _FORWARD_IN_BULK
+        self.forward = len(self.space.start) <= most
+
+    def begin(self) -> Point:
+        """The start. Reverse mode takes over for good if only it has a gradient there.
+
+        It passes a `custom_vjp`, and keeps one parameter's NaN out of the others' derivatives.
+        """
+        if self.forward:
+            with contextlib.suppress(TypeError):
+                if (point := self(self.space.start)).ok or not math.isfinite(point.loss):
+                    return point
+            self.forward = False
+        return self(self.space.start)
+
     @property
     def dtype(self) -> np.dtype:
         """The precision of the filter. The search itself is always in float64."""
@@ -93,7 +120,7 @@ class Objective:
     def on(self, x: np.ndarray, paths: np.ndarray | None) -> Point:
         """On the paths with these indices."""
         self.evaluations += 1
-        loss, gradient = _value_and_gradient(self.problem, x, paths)
+        loss, gradient = _value_and_gradient(self.problem, x, paths, self.forward)
         return Point(x, float(loss), np.asarray(gradient, np.float64))
 
     def slide(self, point: Point, move: np.ndarray, paths: np.ndarray | None = None) -> np.ndarray:
