@@ -1,12 +1,16 @@
 """Turning what users pass into arrays."""
 
+import datetime
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_traced(tree: Any) -> bool:
@@ -40,10 +44,13 @@ def host_floats(value: Any, name: str) -> Any:
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
-        kind = np.asarray(value).dtype.kind
-        if kind in "mM":
-            raise TypeError("it holds dates; give the time since the first, in the model's unit")
-        if kind == "c":
+        array = np.asarray(value)
+        if _holds_dates(array):
+            raise TypeError(
+                "it holds dates or durations. Count them in the model's unit, as in "
+                '`(dates - dates.min()) / np.timedelta64(1, "D")`'
+            )
+        if array.dtype.kind == "c":
             raise TypeError("it is complex; give real and imaginary parts as two components")
         if isinstance(value, np.ma.MaskedArray):
             return np.ma.filled(value.astype(np.float64), np.nan)
@@ -52,6 +59,12 @@ def host_floats(value: Any, name: str) -> Any:
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}.") from None
+
+
+def _holds_dates(array: np.ndarray) -> bool:
+    """Dates with a time zone are objects to NumPy, and pandas would turn them into ticks."""
+    types = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    return any(issubclass(each, _DATES) for each in types)
 
 
 def floats(value: Any, name: str) -> Array:
@@ -65,6 +78,12 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def outline(holder: Any, parts: dict[str, Any]) -> str:
+    """A `repr` with only what users read, and with shapes in place of values."""
+    lines = (f"  {name}={eqx.tree_pformat(part)},\n" for name, part in parts.items())
+    return f"{type(holder).__name__}(\n{''.join(lines)})"
 
 
 class Time(NamedTuple):

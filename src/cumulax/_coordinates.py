@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._arrays import as_tree, whole_number
+from ._calls import numbers
 
 
 class AbstractCoordinates(eqx.Module):
@@ -85,7 +86,7 @@ class Bijection(AbstractCoordinates):
 
 
 def _same_shape(function: Callable, x: Array) -> Array:
-    image = jnp.asarray(function(x), x.dtype)
+    image = numbers("coordinates", function, x=x).astype(x.dtype)
     if image.shape != x.shape:
         raise ValueError(
             f"`coordinates` turned shape {x.shape} into {image.shape}. Return one value per state."

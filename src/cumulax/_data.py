@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import Time, floats, host_floats, is_traced
+from ._arrays import Time, floats, host_floats, is_traced, outline
 
 
 class AbstractData(eqx.Module):
@@ -42,6 +42,11 @@ class AbstractData(eqx.Module):
     def rows(self) -> int:
         """The number of times."""
         return self.ts.shape[-1]
+
+    def __repr__(self) -> str:
+        name = "dY" if self.kind == "increments" else "ys"
+        inputs = {"inputs": self.inputs, "hold": self.hold} if self.inputs else {}
+        return outline(self, {"ts": self.ts, name: self.values, **inputs})
 
 
 class Increments(AbstractData):
@@ -169,6 +174,8 @@ def _read(
     shape = values.shape
     if values.ndim == 1:
         values = values[:, None]
+    if values.ndim == 2 and times.value.shape[1:] == (1,):
+        raise ValueError(f"`ts` is a column of shape {times.value.shape}. Give a vector, (T,).")
     if values.ndim not in (2, 3) or values.shape[-2] != wanted or not values.size:
         raise ValueError(
             f"`{name}` has shape {shape}, but {rows} times need {wanted} rows: ({wanted},), "

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._arrays import Time, as_tree, floats, is_traced
+from ._calls import numbers, strict_indices
 from ._coordinates import AbstractCoordinates, as_coordinates
 
 
@@ -128,6 +129,13 @@ class Coefficients(eqx.Module):
     t: Array
     args: Any
 
+    def count_sensors(self) -> int:
+        """Call each function once, and raise unless it fits the state and the others."""
+        with strict_indices():
+            u = self.model.prior()[0]
+            self.drift(u), self.diffusion(u)
+            return len(self.noise(self.observation(u).size))
+
     def drift(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
         x = self.state(u)
         drift = jnp.atleast_1d(self._call("drift", x))
@@ -162,7 +170,7 @@ class Coefficients(eqx.Module):
         """σ as a factor of the covariance R = σσᵀ."""
         noise = self.model.noise
         if callable(noise):
-            noise = jnp.asarray(noise(self.t, self.args), self.model.x0.dtype)
+            noise = numbers("noise", noise, t=self.t, args=self.args).astype(self.model.x0.dtype)
         if noise.shape in ((), (sensors,)):
             return jnp.diag(jnp.broadcast_to(noise, (sensors,)))
         if noise.ndim != 2 or noise.shape[0] != sensors:
@@ -196,7 +204,8 @@ class Coefficients(eqx.Module):
         return self.model.eps * value
 
     def _call(self, name: str, x: Array) -> Array:
-        return jnp.asarray(getattr(self.model, name)(self.t, x, self.args), x.dtype)
+        function = getattr(self.model, name)
+        return numbers(name, function, t=self.t, x=x, args=self.args).astype(x.dtype)
 
 
 def _trace_floats(tree: Any) -> Any:

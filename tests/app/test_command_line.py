@@ -1,5 +1,6 @@
 """The commands, run in this process. Most share one model and one shape, which compile once."""
 
+import ast
 import json
 import re
 import subprocess
@@ -13,6 +14,7 @@ import pandas as pd
 import pytest
 
 import cumulax as cx
+from cumulax._app import cli
 from cumulax._app.cli import main
 from cumulax._app.scores import Scoreboard
 
@@ -319,3 +321,16 @@ def test_the_nile_example_gives_the_published_values(run):
 def test_the_module_runs_as_a_program():
     command = [sys.executable, "-m", "cumulax", "--version"]
     assert subprocess.check_output(command, text=True) == f"cumulax {cx.__version__}\n"
+
+
+def test_compare_refuses_a_method_before_it_runs_any(run):
+    grid = '{ name = "grid", bounds = [[0, 1], [0, 1]], points = 20 }'
+    found = run("compare model.toml", config=CONFIG + f"[compare]\nmethods = [{{}}, {grid}]")
+    assert found.code == 2 and "is for 2 states" in found.err and "Running" not in found.err
+
+
+def test_each_remedy_that_is_reworded_is_one_that_the_library_gives():
+    files = [path for path in Path(cx.__file__).parent.rglob("*.py") if "_app" not in path.parts]
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    texts = [node.value for node in nodes if isinstance(getattr(node, "value", None), str)]
+    assert [words for words in cli._IN_CONFIGS if not any(words in text for text in texts)] == []

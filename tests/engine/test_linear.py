@@ -136,7 +136,7 @@ def test_forecast_and_residuals():
     expected = np.linalg.solve(np.linalg.cholesky(scatter), ys[-1] - SPRING.C @ means[-1])
     np.testing.assert_allclose(post.residuals[-1], expected, atol=1e-3)
     assert (np.isnan(post.residuals) == np.isnan(ys)).all()
-    with pytest.raises(cx.FilterError, match="goes back"):
+    with pytest.raises(ValueError, match="before the data end"):
         cx.forecast(SPRING.model(), post, later - 1)
 
 

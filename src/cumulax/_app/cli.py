@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 import cumulax as cx
 
+from .._filter.result import HOW_NOT_TO_THROW
 from . import runtime
 from .commands import compare, examples, filter, fit, simulate
 
@@ -23,7 +24,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 # The library's remedies are in Python; these are the same in a config.
 _IN_CONFIGS = {
-    " With `throw=False`, see `post.result`.": "",
+    HOW_NOT_TO_THROW: "",
     " With `throw=False` a failed path is NaN from there on.": "",
     "; for a stiff model pass `solver=diffrax.Kvaerno5()`": "",
     "`coordinates=cx.Log()`": '`coordinates = "log"`',

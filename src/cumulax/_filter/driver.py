@@ -22,7 +22,8 @@ class Job(eqx.Module):
 
     Attributes:
         save: "final", or the stride of the rows that are kept.
-        extra: what each row holds beside its summary: "residual", "observation" or None.
+        extra: what each row holds beside its summary: "residual", None, or in a forecast, where
+            no sample is taken in, "observation".
         checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
     """
 
@@ -102,7 +103,8 @@ def run(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
 def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
     model, method, request = job.model, job.method, job.request
     tally = _note(tally, jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
-    operations = [method.evolve] if request.increments else [method.evolve, method.update]
+    sampled = not request.increments and job.extra != "observation"
+    operations = [method.evolve, method.update] if sampled else [method.evolve]
     for operation in operations:
         predicted = tally.belief
         belief, failure, guarded = operation(model, request, interval, predicted)

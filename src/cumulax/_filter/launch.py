@@ -1,7 +1,7 @@
 """Running a job on data: its first state, what its paths share, and where it runs."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from .._compile import is_eager, jit
-from .._data import AbstractData
+from .._data import AbstractData, Samples
+from .._methods.base import AbstractMethod, Request
+from .._model import Model
 from . import batch
 from .driver import Job, begin, blank, run
 from .memory import Sizes, count_bytes
@@ -81,6 +83,15 @@ def launch(
         return rows, total, State(arrays, general[1].shared, settings)
 
     return jax.lax.cond((missing == missing[:1]).all(), sharing, lambda: go(*general))
+
+
+def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
+    """Refuse a method that cannot serve even one path of this model, before there are data."""
+    known = dict.fromkeys(inputs, jnp.zeros(1))
+    first = jax.tree.map(lambda column: column[0], known)
+    sensors = jax.eval_shape(lambda: jnp.zeros(model.at(jnp.zeros(()), first).count_sensors()))
+    data = Samples([0.0], jnp.zeros((1, sensors.size)), inputs=known)
+    _survey(Job(model, method, Request(1, False, False, False), 1, None), Record.of(data), 1)
 
 
 def _is_large(job: Job, record: Record, layout: _Layout) -> bool:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import is_traced, whole_number
+from .._arrays import is_traced, outline, whole_number
 from .._laws.base import AbstractDistribution
 from .._methods.base import AbstractMethod, Request, Summary
 from .result import Result
@@ -91,6 +91,11 @@ class Posterior(eqx.Module):
             if not is_traced(place) and not -size <= place < size:
                 raise IndexError(f"Index {index} lies outside the result's shape {shape}.")
         return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, law)
+
+    def __repr__(self) -> str:
+        names = ["ts", "mean", "cov", "log_likelihood", "terms", "error_estimate", "residuals"]
+        names += ["guarded", "result"]
+        return outline(self, {name: getattr(self, name) for name in names if hasattr(self, name)})
 
     def _kept(self, value: Any, name: str, setting: str) -> Any:
         if value is None:

@@ -86,15 +86,12 @@ class Record(eqx.Module):
 def check_shapes(model: Model, record: Record) -> None:
     """Raise unless the model's functions fit each other and one path's data."""
     time, inputs = record.moment(0)
-    now, x = model.at(time.value, inputs), model.prior()[0]
-    now.drift(x), now.diffusion(x)
-    sensors, columns = now.observation(x).size, record.values.shape[-1]
+    sensors, columns = model.at(time.value, inputs).count_sensors(), record.values.shape[-1]
     if sensors != columns:
         raise ValueError(
             f"`observation` returns {sensors} values, but the data have {columns} per time. Give "
             f"values of shape (T, {sensors}), or (B, T, {sensors}) for a batch."
         )
-    now.noise(sensors)
 
 
 def _entry(column: Any, row: Any) -> Array:

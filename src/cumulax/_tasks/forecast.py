@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from .._arrays import host_floats, is_traced
 from .._data import Samples, read_times
 from .._filter.api import check_arguments, outcome
 from .._filter.driver import Job
@@ -46,11 +47,19 @@ def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool 
             f"The data had the inputs {stored['inputs']}. Give just those, at the times of the "
             "forecast, as `inputs={name: values}`."
         )
-    ts = read_times([ts] if isinstance(ts, int | float) else ts).value
+    ts = host_floats(ts, "ts")
+    ts = read_times(ts[None] if ts.ndim == 0 else ts).value
     *batch, _, sensors = post.residuals.shape
     nothing = np.full((*batch, ts.shape[-1], sensors), np.nan)
     data = Samples(ts, nothing, inputs=inputs, hold=stored["hold"])
     check_arguments(model, data, post._method)
+    if not is_traced((ts, state)):
+        first, end = np.broadcast_arrays(ts[..., 0], state.times)
+        if (early := (first < end) & ~np.isclose(first, end, rtol=1e-13, atol=0)).any():
+            raise ValueError(
+                f"`ts` begins at {first[early][0]:.12g}, before the data end at "
+                f"{end[early][0]:.12g}. Give times on the data's own clock, not times ahead."
+            )
     rows, _, last = launch(Job(model, post._method, request, 1, "observation"), data, state)
     result = outcome(last, throw)
     if throw:

@@ -40,7 +40,7 @@ _REASONS = {
 
 
 def simulate(
-    model: Model,
+    model: Any,
     ts: Any,
     *,
     key: Any,
@@ -65,6 +65,8 @@ def simulate(
     Returns:
         The signal in the user's coordinates, (T, d) or (B, T, d), and the data.
     """
+    if not isinstance(model, Model):
+        raise ValueError(f"`model` must be `cx.Model(...)`, not a {type(model).__name__}.")
     if kind not in ("increments", "samples"):
         raise ValueError(f'`kind` must be "increments" or "samples", not {kind!r}.')
     if substeps is not None and (substeps := whole_number(substeps, "substeps")) > MOST_STEPS:
@@ -158,7 +160,7 @@ def _path(
     before = {name: jnp.concatenate([u[:1], u[:-1]]) for name, u in after.items()}
     mean, cov = model.prior()
     first = model.at(starts[0], {name: u[0] for name, u in after.items()})
-    blank = jnp.zeros(jax.eval_shape(lambda: first.observation(mean)).shape)
+    blank = jnp.zeros(first.count_sensors())
 
     def cross(carry: Any, row: Any) -> Any:
         u, stream, failure = carry

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 import cumulax as cx
 
+from ..._filter.launch import rehearse
 from .. import limits, runtime
 from ..build import make_method, make_model, state_names
 from ..config import MethodConfig
@@ -46,19 +47,23 @@ def run(options: argparse.Namespace) -> None:
         reference = MethodConfig("particles", count=options.particles)
     methods = [*filter(None, [reference]), *config.compare.methods]
 
+    models = [make_model(config, values, each, config_clock(config)) for each in methods]
+    for settings, model in zip(methods, models, strict=True):
+        rehearse(model, make_method(settings)[0], config.data.inputs)
+
     paths = options.paths or config.compare.paths
     model, signal, data = draw(config, values, paths, options.seed)
     board = Scoreboard(signal)
     progress = shows_progress(options)
     with tqdm(methods, unit="method", leave=False, disable=not progress) as bar:
-        for settings in bar:
+        for settings, own_model in zip(bar, models, strict=True):
             label = _label(settings, config.model.coordinates)
             bar.set_description(label)
             if not (progress or options.quiet) and is_writer():
                 print(f"Running: {label}", file=sys.stderr, flush=True)
             method, keywords = make_method(settings)
             post = cx.filter(
-                make_model(config, values, settings, config_clock(config)),
+                own_model,
                 data,
                 method,
                 cumulants=1,
