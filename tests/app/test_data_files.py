@@ -244,3 +244,8 @@ def test_a_file_past_a_limit_is_refused(read, monkeypatch, content, limit):
     monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(ValueError, match="the limit is 2"):
         read(content)
+
+
+def test_a_header_too_far_down_is_refused_with_the_limit(read):
+    with pytest.raises(ValueError, match="first 1,000 lines"):
+        read("title\n" * limits.HEADER_LINES + CLEAN)

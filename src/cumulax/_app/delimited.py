@@ -30,6 +30,8 @@ def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
         needed = header.needed(config)
     except ValueError as error:
         hint = f" The header was taken from line {start}, split at {separator!r} (`separator`)."
+        if text.count("\n") > limits.HEADER_LINES:
+            hint += f" It is sought in the first {limits.HEADER_LINES:,} lines only."
         if guessed:
             hint += ' The file is not UTF-8: name its code page, as in `encoding = "cp1251"`.'
         raise ValueError(f"{error}{hint}") from None
