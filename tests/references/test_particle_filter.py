@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +84,16 @@ def test_particles_that_leave_the_models_range_are_an_error():
     )
     with pytest.raises(cx.FilterError, match="t = 1.*Log"):
         cx.filter(model, cx.Samples([0, 1], [0.1, 0.1]), FEW)
+
+
+@pytest.mark.parametrize("run", [cx.filter, cx.log_likelihood])
+def test_a_collapse_is_told(run):
+    ys = np.zeros((3, 10, 1))
+    with warnings.catch_warnings(action="error"):
+        run(OU.model(), cx.Samples(np.arange(10) / 10, ys), FEW)
+    ys[1, 4] = 30.0
+    with pytest.warns(cx.AccuracyWarning, match=r"collapsed on 1 of 3 paths \(the first is 1\)"):
+        run(OU.model(), cx.Samples(np.arange(10) / 10, ys), FEW)
 
 
 def test_the_hash_is_threefry():

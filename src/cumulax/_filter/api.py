@@ -17,7 +17,7 @@ from .launch import launch
 from .posterior import Posterior
 from .result import Result
 from .state import State
-from .warnings import warn_if_doubtful, warn_if_times_blur
+from .warnings import warn_if_collapsed, warn_if_doubtful, warn_if_times_blur
 
 DEFAULT = Tracking(order=3)
 
@@ -78,6 +78,7 @@ def filter(
     result = outcome(state, throw)
     if throw:
         warn_if_doubtful(rows.summary, result.ok, getattr(method, "moving", True))
+        warn_if_collapsed(state)
     ts = data.ts[..., -1:] if save == "final" else data.ts[..., ::save]
     guarded = state.arrays["guarded"]
     return Posterior(ts, result, guarded, rows.summary, rows.extra, total, state, method, request)
@@ -103,6 +104,8 @@ def log_likelihood(
     job = Job(model, method, request, "final", None)
     _, total, state = launch(job, data, None, devices_for(data, devices))
     outcome(state, throw)
+    if throw:
+        warn_if_collapsed(state)
     return total.sum()
 
 

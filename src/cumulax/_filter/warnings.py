@@ -11,9 +11,12 @@ from jaxtyping import Array
 from .._arrays import is_double, is_traced
 from .._errors import AccuracyWarning
 from .._methods.base import Summary
+from .state import State
 
 # The error estimate, in posterior standard deviations, beyond which a path is in doubt.
 DOUBTFUL = 1.0
+# With fewer effective particles, a mean is off by about half a standard deviation or more.
+COLLAPSED = 5
 
 
 def warn_if_doubtful(summary: Summary, ok: Array, moving: bool) -> None:
@@ -23,9 +26,6 @@ def warn_if_doubtful(summary: Summary, ok: Array, moving: bool) -> None:
     doubtful = (sizes > DOUBTFUL) | negative
     if not doubtful.any():
         return
-    where = ""
-    if doubtful.ndim:
-        where = f" on {doubtful.sum()} of {doubtful.size} paths (the first is {doubtful.argmax()})"
     cause = "a variance is negative"
     if not negative.any():
         cause = f"`error_estimate` is up to {sizes.max():.2g} posterior standard deviations"
@@ -33,10 +33,32 @@ def warn_if_doubtful(summary: Summary, ok: Array, moving: bool) -> None:
     if moving:
         remedy = "Try `coordinates=` in which the posterior is nearer Gaussian, or another order"
     warnings.warn(
-        f"The series is not to be trusted{where}: {cause}. {remedy}; check with `cx.Particles`.",
+        f"The series is not to be trusted{_where(doubtful)}: {cause}. {remedy}; check with "
+        "`cx.Particles`.",
         AccuracyWarning,
         stacklevel=3,
     )
+
+
+def warn_if_collapsed(state: State) -> None:
+    if "belief/fewest" not in state.arrays or is_traced(state):
+        return
+    ok = np.asarray(state.arrays["failure"]) == 0
+    fewest = np.where(ok, state.arrays["belief/fewest"], np.inf)
+    if (collapsed := fewest < COLLAPSED).any():
+        warnings.warn(
+            f"The particles collapsed{_where(collapsed)}: at some time their effective number fell "
+            f"to {fewest.min():.1f}, so the estimates near it and the log-likelihood are rough. "
+            "Look for an outlier, raise `count`, or for precise sensors use `cx.Tracking`.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _where(paths: np.ndarray) -> str:
+    if not paths.ndim:
+        return ""
+    return f" on {paths.sum()} of {paths.size} paths (the first is {paths.argmax()})"
 
 
 @jax.jit

@@ -27,12 +27,16 @@ _TOLERATED_LOSS = 1e-3
 
 
 class Swarm(NamedTuple):
-    """Particles in the working coordinates, (d, count), with weights that sum to 1."""
+    """Particles in the working coordinates, (d, count), with weights that sum to 1.
+
+    `fewest` is the lowest that the effective number of particles has been.
+    """
 
     particles: Array
     weights: Array
     stream: draws.Stream
     log_likelihood: Array
+    fewest: Array
 
 
 class _Walk(NamedTuple):
@@ -82,7 +86,7 @@ class Particles(AbstractMethod):
         normal = stream.normal((mean.size, self.count))
         particles = mean[:, None] + matmul(square_root(cov), normal)
         weights = jnp.ones(self.count) / self.count
-        return Swarm(particles, weights, stream.after(1), jnp.zeros(()))
+        return Swarm(particles, weights, stream.after(1), jnp.zeros(()), _effective(weights))
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         moving = interval.length > 0
@@ -92,7 +96,8 @@ class Particles(AbstractMethod):
         constant = jnp.zeros(())
         if request.increments:
             constant = jnp.where(moving, weighted.normaliser(interval, walk.log_det, True), 0.0)
-        swarm = Swarm(walk.particles, weights, stream, belief.log_likelihood + constant)
+        total = belief.log_likelihood + constant
+        swarm = Swarm(walk.particles, weights, stream, total, belief.fewest)
         outcome = _weighed(swarm, walk.score, interval.seen.any() & moving & request.increments)
         failure = jnp.where(walk.progress.done, outcome.failure, Failure.TOO_STIFF)
         return outcome._replace(failure=failure)
@@ -177,8 +182,14 @@ def _weighed(swarm: Swarm, score: Array, informed: Array) -> Outcome:
     weights = jnp.where(informed | (lost > 0), weights / total, swarm.weights)
     gain = jnp.where(informed, peak + jnp.log(total), 0.0)
     failure = jnp.where((lost > _TOLERATED_LOSS) | ~jnp.isfinite(gain), Failure.NOT_FINITE, 0)
-    belief = Swarm(particles, weights, swarm.stream, swarm.log_likelihood + gain)
+    fewest = jnp.minimum(swarm.fewest, _effective(weights))
+    belief = Swarm(particles, weights, swarm.stream, swarm.log_likelihood + gain, fewest)
     return Outcome(belief, failure, (lost > 0).astype(int))
+
+
+def _effective(weights: Array) -> Array:
+    """How many equal weights would give a mean as precise."""
+    return jax.lax.stop_gradient(1 / (weights**2).sum())
 
 
 def _resampled(
@@ -186,7 +197,7 @@ def _resampled(
 ) -> tuple[Array, Array]:
     """Systematic resampling, where the weights have grown uneven."""
     count = weights.size
-    due = allowed & ((weights**2).sum() * count > 2)
+    due = allowed & (_effective(weights) < count / 2)
 
     offset = stream.uniform(())
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 import cumulax as cx
 
 from ..._filter.launch import rehearse
+from ..._filter.warnings import warn_if_collapsed
 from .. import limits, runtime
 from ..build import make_method, make_model, state_names
 from ..config import MethodConfig
@@ -75,6 +76,7 @@ def run(options: argparse.Namespace) -> None:
             )
             if not np.asarray(post.result.ok).all():
                 warnings.warn(f"{label}: {post.result}", stacklevel=1)
+            warn_if_collapsed(post.state)
             board.add(label, np.asarray(post.mean), is_reference=settings is reference)
     if not any(np.isfinite(entry.from_signal).any() for entry in board.entries):
         raise cx.FilterError("Every method failed on every path, for the reasons above.")
