@@ -6,20 +6,20 @@ from . import plot
 from ._coordinates import Bijection, Log
 from ._data import Increments, Samples, stack
 from ._errors import AccuracyWarning, FilterError
+from ._expansion.methods import Balanced, SmallNoise, Tracking
 from ._filter.api import filter, log_likelihood
 from ._filter.posterior import Posterior
 from ._filter.state import load_state, save_state
 from ._fit.api import fit
 from ._fit.parameters import bounded, positive
-from ._methods.expansions import Balanced, SmallNoise, Tracking
-from ._methods.grid import Grid
-from ._methods.particles import Particles
+from ._forecast import forecast
+from ._grid.method import Grid
 from ._model import Model
-from ._tasks.equations import equations
-from ._tasks.fields import gaussian_fields
-from ._tasks.forecast import forecast
-from ._tasks.simulate import simulate
-from ._tasks.smooth import smooth
+from ._paper.equations import equations
+from ._paper.fields import gaussian_fields
+from ._particles import Particles
+from ._simulate import simulate
+from ._smooth.api import smooth
 
 __version__ = _version("cumulax")
 

@@ -28,6 +28,7 @@ class AbstractData(eqx.Module):
     inputs: dict[str, Array]
     hold: str = eqx.field(static=True)
     aligned: bool | None = eqx.field(static=True)
+    labels: ClassVar[Any] = None
 
     @property
     def ts(self) -> Any:

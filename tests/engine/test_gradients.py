@@ -8,7 +8,7 @@ from example_models import paper, swing, wavy
 
 import cumulax as cx
 from cumulax._compile import jit
-from cumulax._filter import memory
+from cumulax._running import memory
 from cumulax._solve.loop import loop
 
 RNG = np.random.default_rng(3)

@@ -13,7 +13,7 @@ import pytest
 from example_models import paper, swing, wavy
 
 import cumulax as cx
-from cumulax._filter import memory
+from cumulax._running import memory
 
 RNG = np.random.default_rng(7)
 TS = np.cumsum(RNG.uniform(0.05, 0.5, 12))

@@ -6,8 +6,8 @@ import pytest
 import cumulax as cx
 from cumulax._fit import parameters
 from cumulax._fit.objective import Objective, Point
+from cumulax._fit.progress import Trail, progress_bar
 from cumulax._fit.quasi_newton import ENOUGH, maximise
-from cumulax._fit.trail import Trail, progress_bar
 
 SAMPLE = np.random.default_rng(0).normal(3.0, 2.0, 100)
 

@@ -9,7 +9,7 @@ from jax.extend.random import threefry_2x32
 from linear_oracle import OU, SPRING, Linear, ait_sahalia, distance, uneven
 
 import cumulax as cx
-from cumulax._methods.reference.draws import Stream
+from cumulax._sde.draws import Stream
 
 MANY = cx.Particles(50_000, key=jax.random.key(0))
 FEW = cx.Particles(200, key=jax.random.key(0))

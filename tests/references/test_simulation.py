@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import cumulax as cx
 from cumulax._interval import Interval
-from cumulax._methods.reference.sde import Shocks, advance
+from cumulax._sde.scheme import Shocks, advance
 
 KEY = jax.random.key(0)
 

@@ -132,15 +132,17 @@ def state_names(config: Config, model: cx.Model) -> tuple[str, ...]:
 
 def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
     """The method, and the keywords that go with it to `cx.filter`."""
+    where = {"backend": method.backend}
     if method.name == "grid":
-        return cx.Grid(method.bounds, method.points, substeps=method.substeps), {}
+        return cx.Grid(method.bounds, method.points, substeps=method.substeps), where
     if method.name == "particles":
         # The same seed in [simulate] must not give the particles the signal's own draws.
         key = jax.random.fold_in(jax.random.key(method.seed), 2**31)
-        return cx.Particles(method.count, key=key, substeps=method.substeps), {}
+        return cx.Particles(method.count, key=key, substeps=method.substeps), where
     return _EXPANSIONS[method.name](method.order), {
         "substeps": method.substeps,
         "rtol": method.rtol,
+        **where,
     }
 
 

@@ -66,6 +66,7 @@ class MethodConfig:
     seed: int = 0
     bounds: tuple[tuple[float, ...], ...] = ()
     points: tuple[int, ...] = ()
+    backend: str = "auto"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +162,7 @@ def _read_data(section: Section) -> DataConfig:
 
 def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
     name = section.choice("name", tuple(_METHOD_KEYS), "tracking")
-    section.allow(("name", "label", "coordinates", "substeps", *_METHOD_KEYS[name]))
+    section.allow(("name", "label", "coordinates", "substeps", "backend", *_METHOD_KEYS[name]))
     bounds, points = _read_grid(section) if name == "grid" else ((), ())
     return MethodConfig(
         name=name,
@@ -174,6 +175,7 @@ def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
         seed=section.count("seed", MAX_SEED, 0, least=0),
         bounds=bounds,
         points=points,
+        backend=section.choice("backend", ("auto", "kernel", "xla"), "auto"),
     )
 
 

@@ -1,6 +1,6 @@
 """How much a config or a data file may ask for. Each limit is checked before the work it bounds."""
 
-from .._methods.expansions import MAX_ORDER
+from .._expansion.methods import MAX_ORDER
 
 CONFIG_BYTES = 1_000_000
 EXPRESSION_CHARACTERS = 10_000

@@ -17,7 +17,7 @@ from .._closure.terms import GAMMA, Template
 from .._closure.vertices import LINEAR
 from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener
-from .._methods.base import Failure, Outcome, Request
+from .._method import Failure, Outcome, Request
 from .._model import Model
 from .._solve.solvers import CASH_KARP, HEUN, HEUN_IN_THREE, SHU_OSHER, RungeKutta, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps, step

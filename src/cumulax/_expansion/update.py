@@ -9,7 +9,7 @@ from .._arrays import held
 from .._closure.terms import MU, leading
 from .._interval import Interval
 from .._linalg import matmul, whitener
-from .._methods.base import Outcome
+from .._method import Outcome
 from .._model import Coefficients, Model
 from .._solve.loop import loop
 from .._tensors.einsum import einsum

@@ -9,15 +9,15 @@ from jaxtyping import Array
 
 from .._arrays import is_traced, whole_number
 from .._data import AbstractData
-from .._methods.base import AbstractMethod, Request
-from .._methods.expansions import MAX_ORDER, AbstractExpansion, Tracking
+from .._expansion.methods import MAX_ORDER, AbstractExpansion, Tracking
+from .._method import AbstractMethod, Request
 from .._model import Model
+from .doubts import warn_if_collapsed, warn_if_doubtful, warn_if_times_blur
 from .driver import Job
 from .launch import launch
 from .posterior import Posterior
 from .result import Result
 from .state import State
-from .warnings import warn_if_collapsed, warn_if_doubtful, warn_if_times_blur
 
 DEFAULT = Tracking(order=3)
 
@@ -37,6 +37,7 @@ def filter(
     throw: bool = True,
     progress: bool = False,
     devices: Any = None,
+    backend: str = "auto",
 ) -> Posterior:
     """The distribution of the state at each time, given the data up to that time.
 
@@ -51,6 +52,7 @@ def filter(
         throw: whether a failed path raises. If not, see `post.result`; nothing calls the host.
         progress: whether a large batch shows a progress bar.
         devices: JAX devices, such as `jax.devices()`, to share the paths among.
+        backend: "kernel" or "xla" forces one. `post.backend` says which ran.
     """
     check_arguments(model, data, method)
     ranks = method.highest_rank() if cumulants == "all" else whole_number(cumulants, "cumulants")
@@ -73,15 +75,16 @@ def filter(
         data.kind == "increments",
         *stepping(solver, substeps, rtol),
     )
-    job = Job(model, method, request, save, "residual" if ranks > 1 else None)
-    rows, total, state = launch(job, data, start, devices_for(data, devices), progress)
+    job = Job(model, method, request, save, "residual" if ranks > 1 else None, backend)
+    rows, total, state, choice = launch(job, data, start, devices_for(data, devices), progress)
     result = outcome(state, throw)
     if throw:
         warn_if_doubtful(rows.summary, result.ok, getattr(method, "moving", True))
         warn_if_collapsed(state)
     ts = data.ts[..., -1:] if save == "final" else data.ts[..., ::save]
     guarded = state.arrays["guarded"]
-    return Posterior(ts, result, guarded, rows.summary, rows.extra, total, state, method, request)
+    parts = rows.summary, rows.extra, total, state
+    return Posterior(ts, result, guarded, *choice, *parts, method, request, data.labels)
 
 
 def log_likelihood(
@@ -94,6 +97,7 @@ def log_likelihood(
     rtol: Any = None,
     throw: bool = True,
     devices: Any = None,
+    backend: str = "auto",
 ) -> Array:
     """The log-density of the data, summed over paths, to differentiate by anything in the model.
 
@@ -101,8 +105,8 @@ def log_likelihood(
     """
     check_arguments(model, data, method)
     request = Request(0, True, False, data.kind == "increments", *stepping(solver, substeps, rtol))
-    job = Job(model, method, request, "final", None)
-    _, total, state = launch(job, data, None, devices_for(data, devices))
+    job = Job(model, method, request, "final", None, backend)
+    _, total, state, _ = launch(job, data, None, devices_for(data, devices))
     outcome(state, throw)
     if throw:
         warn_if_collapsed(state)

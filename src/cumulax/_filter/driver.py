@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._arrays import Time, all_finite
 from .._interval import Interval
 from .._linalg import matmul, whitener
-from .._methods.base import AbstractMethod, Failure, Request, Summary
+from .._method import AbstractMethod, Failure, Request, Summary
 from .._model import Model
 from .record import Record
 
@@ -24,6 +24,7 @@ class Job(eqx.Module):
         save: "final", or the stride of the rows that are kept.
         extra: what each row holds beside its summary: "residual", None, or in a forecast, where
             no sample is taken in, "observation".
+        backend: as for `cx.filter`.
         checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
     """
 
@@ -32,6 +33,7 @@ class Job(eqx.Module):
     request: Request = eqx.field(static=True)
     save: int | str = eqx.field(static=True)
     extra: str | None = eqx.field(static=True)
+    backend: str = eqx.field(static=True, default="auto")
     checkpoint: bool = eqx.field(static=True, default=False)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,17 +10,27 @@ import jax.numpy as jnp
 
 from .._compile import is_eager, jit
 from .._data import AbstractData, Samples
-from .._methods.base import AbstractMethod, Request
+from .._method import AbstractMethod, Request
 from .._model import Model
-from . import batch
+from .._running import batch
+from .._running.backend import Choice, check_backend
+from .._running.memory import Sizes, count_bytes
 from .driver import Job, begin, blank, run
-from .memory import Sizes, count_bytes
 from .record import Record, check_shapes
 from .state import State, by_name
 
 # Below this many bytes of beliefs over all rows, threads would cost more than they save.
 _THREADED_BYTES = 2**19
 _LARGE_BATCH = 100
+
+
+class Run(NamedTuple):
+    """The saved rows, each path's log-likelihood, the last state, and the backend that ran."""
+
+    rows: Any
+    log_likelihood: Any
+    state: State
+    choice: Choice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +64,9 @@ def launch(
     devices: Sequence | None = None,
     progress: bool = False,
     task: Callable = run,
-) -> tuple[Any, Any, State]:
-    """The saved rows, the log-likelihoods and the last state. `task` is as `driver.run`."""
+) -> Run:
+    """`task` is as `driver.run`."""
+    check_backend(job.backend)
     settings, count = _settings(job, data), 1 if devices is None else len(devices)
     if start is not None:
         start.require(settings)
@@ -64,7 +75,7 @@ def launch(
         record = Record.of(data, aligned)
         return record, _survey(job, record, count)
 
-    def go(record: Record, layout: _Layout) -> tuple[Any, Any, State]:
+    def go(record: Record, layout: _Layout) -> Run:
         first = start or State(_first_arrays(job, record, layout.shared), layout.shared, settings)
         return _dispatch(job, record, layout, first, task, devices, progress)
 
@@ -73,8 +84,8 @@ def launch(
     # The values are traced, so whether the paths can share is decided when the code runs.
     general, missing = prepared(False), jnp.isnan(data.values)
 
-    def sharing() -> tuple[Any, Any, State]:
-        rows, total, state = go(*prepared(True))
+    def sharing() -> tuple:
+        rows, total, state, _ = go(*prepared(True))
         copied = state.shared - general[1].shared
         arrays = {
             name: jnp.broadcast_to(array, (len(missing), *array.shape)) if name in copied else array
@@ -82,7 +93,8 @@ def launch(
         }
         return rows, total, State(arrays, general[1].shared, settings)
 
-    return jax.lax.cond((missing == missing[:1]).all(), sharing, lambda: go(*general))
+    found = jax.lax.cond((missing == missing[:1]).all(), sharing, lambda: go(*general)[:3])
+    return Run(*found, Choice("xla", ""))
 
 
 def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
@@ -107,7 +119,7 @@ def _dispatch(
     task: Callable,
     devices: Sequence | None,
     progress: bool,
-) -> tuple[Any, Any, State]:
+) -> Run:
     layout, paths = _Layout(layout.shared & start.shared, layout.sizes), record.path.size
     job = dataclasses.replace(
         job,
@@ -128,7 +140,9 @@ def _dispatch(
         found = batch.in_threads(function, pair, chunk, progress)
     (rows, log_likelihood, arrays), common = found
     arrays = dict(sorted((arrays | common).items()))
-    return rows, log_likelihood, State(arrays, layout.shared, start.settings)
+    return Run(
+        rows, log_likelihood, State(arrays, layout.shared, start.settings), Choice("xla", "")
+    )
 
 
 @jit

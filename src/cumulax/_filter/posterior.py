@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import is_traced, outline, whole_number
-from .._laws.base import AbstractDistribution
-from .._methods.base import AbstractMethod, Request, Summary
+from .._distributions.base import AbstractDistribution
+from .._method import AbstractMethod, Request, Summary
 from .result import Result
 from .state import State
 
@@ -26,17 +26,21 @@ class Posterior(eqx.Module):
         result: per path, success or what failed and when.
         guarded: per path, how many intervals and updates the guard changed. For `Particles`, how
             many intervals dropped particles that were not finite.
+        backend, backend_reason: whether "kernel" or "xla" ran, and why.
     """
 
     ts: Any
     result: Result
     guarded: Array
+    backend: str = eqx.field(static=True)
+    backend_reason: str = eqx.field(static=True)
     _summary: Summary
     _residuals: Array | None
     _log_likelihood: Array | None
     _state: State | None
     _method: AbstractMethod
     _request: Request = eqx.field(static=True)
+    _labels: Any = eqx.field(static=True)
 
     @property
     def mean(self) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._arrays import held, is_traced
 from .._errors import FilterError
-from .._methods.base import Failure
+from .._method import Failure
 
 HOW_NOT_TO_THROW = " With `throw=False`, see `post.result`."
 _CAUSES = {

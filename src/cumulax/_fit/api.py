@@ -13,15 +13,15 @@ from .._data import AbstractData, stack
 from .._errors import AccuracyWarning, FilterError
 from .._filter.api import DEFAULT, check_arguments, devices_for
 from .._filter.result import HOW_NOT_TO_THROW
-from .._methods.particles import Particles
 from .._model import Model
+from .._particles import Particles
 from . import parameters
 from .curvature import Shape, examine, hessian
 from .first_order import optimise
 from .objective import FEW, Objective, Point, Problem
+from .progress import Trail, progress_bar
 from .quasi_newton import ENOUGH, End, descend, maximise
 from .result import Fit, listed
-from .trail import Trail, progress_bar
 
 
 def fit(
@@ -40,6 +40,7 @@ def fit(
     rtol: Any = None,
     progress: bool | None = None,
     devices: Any = None,
+    backend: str = "auto",
 ) -> Fit:
     """Maximise the filter's likelihood. Ctrl-C returns the best fit so far.
 
@@ -55,7 +56,7 @@ def fit(
         hessian: whether to take it, for standard errors and to rescale the default search.
             By default it is taken for up to 40 parameters.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
-        solver, substeps, rtol, devices: as for `cx.filter`.
+        solver, substeps, rtol, devices, backend: as for `cx.filter`.
     """
     if not is_eager((params, data)) or is_traced(make_model):
         raise ValueError(
@@ -67,7 +68,7 @@ def fit(
     _check_model(make_model, layout.whole(space.start), data, method)
     steps = whole_number(steps, "steps", least=0)
     batch_size = _check_optimizer(optimizer, batch_size, data)
-    options = {"solver": solver, "substeps": substeps, "rtol": rtol}
+    options = {"solver": solver, "substeps": substeps, "rtol": rtol, "backend": backend}
     problem = Problem(make_model, layout, data, method, options, devices_for(data, devices))
     objective = Objective(problem, space, batch_size)
     curved = len(names) <= FEW if hessian is None else hessian

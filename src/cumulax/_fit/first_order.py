@@ -14,9 +14,9 @@ import optax
 from .._compile import jit
 from .objective import Objective, Point, Problem
 from .parameters import flatten
+from .progress import Trail
 from .quasi_newton import AIM
 from .space import longest
-from .trail import Trail
 
 # Steps in a row over which the loss stays put before the optimiser is stopped.
 _PATIENCE = 20

@@ -13,8 +13,8 @@ import optax
 
 from .curvature import Shape, examine, hessian
 from .objective import Objective, Point
+from .progress import Trail
 from .space import longest
-from .trail import Trail
 
 # Log-likelihood left to gain. The search aims for the first. Jumps, kinks or rounding may stop it
 # sooner, and within the second, which is a tenth of a standard error, it has still converged.

@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 import cumulax as cx
 
+from ..._filter.doubts import warn_if_collapsed
 from ..._filter.launch import rehearse
-from ..._filter.warnings import warn_if_collapsed
 from .. import limits, runtime
 from ..build import make_method, make_model, state_names
 from ..config import MethodConfig

@@ -1,0 +1,184 @@
+"""The three expansions. Each is a description, which one engine runs.
+
+Use `Tracking` unless the state stays near its noiseless path. There, `Balanced` and `SmallNoise`
+are many times faster on a batch, because all its paths share the model's derivatives.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import held, whole_number
+from .._closure.system import System, system
+from .._closure.vertices import LINEAR, Degrees, balanced_pieces, small_noise_pieces
+from .._distributions.hermite import Hermite
+from .._interval import Interval
+from .._linalg import matmul
+from .._method import AbstractMethod, Outcome, Request, Summary
+from .._model import Coefficients, Model
+from .._tensors.derivatives import degree_of, taylor
+from .._tensors.einsum import einsum, on_legs
+from .._tensors.templates import Templates
+from .evolve import evolve
+from .report import user_cumulants
+from .update import update
+
+MAX_ORDER = 8
+
+
+class Series(NamedTuple):
+    """An expansion's belief. `check` is a neighbouring order's, for the error estimate."""
+
+    templates: Templates
+    check: Templates | None
+
+
+class AbstractExpansion(AbstractMethod):
+    """A series in the size of the noise, kept through `order` terms."""
+
+    pieces: eqx.AbstractClassVar[Any]
+    moving: eqx.AbstractClassVar[bool]
+    order: int = eqx.field(static=True)
+
+    def __init__(self, order: Any = 3) -> None:
+        self.order = whole_number(order, "order")
+        if self.order > MAX_ORDER:
+            raise ValueError(
+                f"`order` is {order}, and the limit is {MAX_ORDER}. The series is asymptotic: "
+                "orders 3 to 5 are usually best."
+            )
+
+    def label(self) -> str:
+        return f"{type(self).__name__}(order={self.order})"
+
+    def highest_rank(self) -> int:
+        return self.order + 1
+
+    def system(self, order: int, degrees: Degrees, request: Request) -> System:
+        kind = type(self)
+        ranks = order + 1 if kind.moving else min(request.cumulants, order + 1)
+        limits = Degrees(order, order - 1, max(order, 2))
+        degrees = Degrees(*map(min, degrees, limits))
+        wants = request.log_likelihood, request.sources
+        return system(kind.pieces, order, kind.moving, degrees, ranks, *wants)
+
+    def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Series:
+        mean, cov = model.prior()
+        now, highest = interval.at_end(model), max(self.order, 2)
+        degrees = Degrees(
+            max(degree_of(now.drift, mean, highest), 1),
+            degree_of(now.diffusion, mean, highest - 1),
+            max(degree_of(now.observation, mean, highest), 1),
+        )
+        # A linear model needs no estimate: order 1 is exact.
+        checked = request.cumulants > 1 and not request.sources and degrees != LINEAR
+        if model.coordinates is not None and request.cumulants:
+            request = dataclasses.replace(request, cumulants=highest + 1)
+        if not self.moving:
+            found = self.system(highest if checked else self.order, degrees, request)
+            return Series(Templates.gaussian(found, mean, cov), None)
+        main = Templates.gaussian(self.system(self.order, degrees, request), mean, cov)
+        if not checked:
+            return Series(main, None)
+        request = dataclasses.replace(request, log_likelihood=False)
+        other = self.system(self.order - 1 or 2, degrees, request)
+        return Series(main, Templates.gaussian(other, *held((mean, cov))))
+
+    def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        return _on_both(evolve, belief, model, request, interval)
+
+    def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        # Its many small intermediate values are cheaper to compute again than to store.
+        return _on_both(eqx.filter_checkpoint(update, prevent_cse=False), belief, model, interval)
+
+    def summary(self, model: Model, request: Request, belief: Any) -> Summary:
+        def mean(templates: Templates, order: int) -> Array:
+            return user_cumulants(model.coordinates, templates, order, 1)[0]
+
+        templates, terms, estimate = belief.templates, None, None
+        found = user_cumulants(model.coordinates, templates, self.order, request.cumulants)
+        if request.cumulants > 1 and self.moving:
+            check = belief.check
+            estimate = jnp.zeros_like(found[0])
+            if check is not None:
+                estimate = jnp.abs(held(found[0]) - mean(check, check.system.order))
+                estimate = jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
+        elif request.cumulants > 1:
+            sums = [mean(templates, order) for order in range(1, max(self.order, 2) + 1)]
+            terms = jnp.diff(jnp.stack(sums), axis=0, prepend=0.0)
+            terms, estimate = terms[: self.order], jnp.abs(terms[-1])
+        law = self._law(model, templates) if request.law else None
+        return Summary(found, terms, estimate, law)
+
+    def _law(self, model: Model, templates: Templates) -> Hermite:
+        places = {(t.grade, t.rank) for t in templates.tensors if t.rank and t.grade}
+        corrections: dict[Any, Any] = {
+            (grade, rank): templates.term(rank, grade)
+            for grade, rank in sorted(places)
+            if grade < self.order
+        }
+        mean = templates.reference + templates.mu
+        return Hermite(mean, templates.Gamma, corrections, self.order, model.coordinates)
+
+    def log_likelihood(self, belief: Any) -> Array:
+        return belief.templates.cumulant(0, self.order)
+
+    def observed(self, coefficients: Coefficients, belief: Any) -> tuple[Array, Array]:
+        """Exact for a Gaussian state and a quadratic sensor."""
+        mean, cov = (belief.templates.cumulant(rank, self.order) for rank in (1, 2))
+        degree = min(belief.templates.system.degrees.observation, self.order, 2)
+        value, slope, *curvature = taylor(coefficients.observation, mean, degree)
+        spread = matmul(matmul(slope, cov), slope.T)
+        if not curvature:
+            return value, spread
+        bent = on_legs(cov, curvature[0], [2])
+        spread += 0.5 * einsum(bent, "pij", bent, "qji", "pq")
+        return value + 0.5 * einsum(curvature[0], "pij", cov, "ij", "p"), spread
+
+    def shares_work(self) -> bool:
+        return not self.moving
+
+    def essential(self, belief: Any) -> Any:
+        return belief.templates
+
+    def shared(self, request: Request, belief: Any) -> Any:
+        templates = belief.templates
+        if (
+            templates.system.per_path is None
+            or request.solver is not None
+            or request.rtol is not None
+        ):
+            return super().shared(request, belief)
+        flags = [True] + [t not in templates.system.per_path for t in sorted(templates.tensors)]
+        return jax.tree.unflatten(jax.tree.structure(belief), flags)
+
+
+def _on_both(operation: Any, belief: Series, *args: Any) -> Outcome:
+    main = operation(*args, belief.templates)
+    check = belief.check and operation(*held(args), held(belief.check)).belief
+    return main._replace(belief=Series(main.belief, check))
+
+
+class SmallNoise(AbstractExpansion):
+    """The paper's expansion round the noiseless path, with the sensors' noise held fixed."""
+
+    pieces: ClassVar = staticmethod(small_noise_pieces)
+    moving: ClassVar[bool] = False
+
+
+class Balanced(AbstractExpansion):
+    """The expansion round the noiseless path that counts the sensors' noise as small too."""
+
+    pieces: ClassVar = staticmethod(balanced_pieces)
+    moving: ClassVar[bool] = False
+
+
+class Tracking(AbstractExpansion):
+    """`Balanced`'s terms round the posterior mean, guarded. Order 1 is an EKF."""
+
+    pieces: ClassVar = staticmethod(balanced_pieces)
+    moving: ClassVar[bool] = True

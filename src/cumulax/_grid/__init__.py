@@ -1,0 +1,1 @@
+"""The exact filter for one or two states, on a grid."""

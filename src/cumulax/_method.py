@@ -1,0 +1,124 @@
+"""What the driver asks of a method. Everything here is written for one path; `vmap` batches it."""
+
+import abc
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, Int
+
+from ._interval import Interval
+from ._model import Coefficients, Model
+
+
+class Failure(enum.IntEnum):
+    """Why a path stopped. The driver itself notices values that are not finite."""
+
+    NONE = 0
+    NOT_FINITE = 1
+    TOO_STIFF = 2
+    TIME_GOES_BACK = 3
+    LEFT_GRID = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the caller asked for. It is static, so nothing else gets compiled.
+
+    Attributes:
+        cumulants: the highest rank to report; 0 for the log-likelihood alone.
+        law: whether a summary holds the whole distribution.
+        increments: whether the data are increments rather than samples.
+        solver, substeps, rtol: as for `cx.filter`.
+        sources: the highest power of the state whose smoothed mean is wanted.
+        large_batch: whether many paths share their steps, so that speed counts above compile time.
+    """
+
+    cumulants: int
+    log_likelihood: bool
+    law: bool
+    increments: bool
+    solver: Any = None
+    substeps: int | None = None
+    rtol: float | None = None
+    sources: int = 0
+    large_batch: bool = False
+
+
+class Summary(NamedTuple):
+    """One row of the result, in the user's coordinates.
+
+    Attributes:
+        cumulants: ranks 1 to `request.cumulants`.
+        terms: (order, d), each order's share of the mean.
+        law: an `AbstractDistribution`.
+    """
+
+    cumulants: tuple[Array, ...]
+    terms: Array | None = None
+    error_estimate: Array | None = None
+    law: Any = None
+
+
+class Outcome(NamedTuple):
+    """A belief after a step, a `Failure` code, and how many steps a guard changed."""
+
+    belief: Any
+    failure: Any = 0
+    guarded: Any = 0
+
+
+class AbstractMethod(eqx.Module):
+    """A filter. Its *belief* is a PyTree of plain arrays whose key paths name it when stored."""
+
+    @abc.abstractmethod
+    def highest_rank(self) -> int:
+        """What `cumulants="all"` stands for."""
+
+    @abc.abstractmethod
+    def label(self) -> str:
+        """The settings that a stored belief depends on, as in "Tracking(order=3)"."""
+
+    @abc.abstractmethod
+    def begin(
+        self, model: Model, request: Request, interval: Interval, path: Int[Array, ""]
+    ) -> Any:
+        """The belief at the start of the first interval. `path` is its index in the batch."""
+
+    @abc.abstractmethod
+    def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        """Cross the interval, whose length may be 0, taking in its increment if it has one."""
+
+    @abc.abstractmethod
+    def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        """Take in the sample at the interval's end."""
+
+    @abc.abstractmethod
+    def summary(self, model: Model, request: Request, belief: Any) -> Summary: ...
+
+    @abc.abstractmethod
+    def log_likelihood(self, belief: Any) -> Float[Array, ""]:
+        """The log-density of all the values taken in so far."""
+
+    @abc.abstractmethod
+    def observed(
+        self, coefficients: Coefficients, belief: Any
+    ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        """Mean and covariance of h(X), without the sensors' noise."""
+
+    def shared(self, request: Request, belief: Any) -> Any:
+        """For each leaf, whether it is the same on paths that differ only in their values."""
+        return jax.tree.map(lambda _: False, belief)
+
+    def shares_work(self) -> bool:
+        """Whether paths with the same times have much of their work in common."""
+        return False
+
+    def essential(self, belief: Any) -> Any:
+        """The part of the belief that is finite unless the path has failed."""
+        return belief
+
+    def check(self, model: Model, request: Request) -> None:
+        """Raise a `ValueError` if this method cannot serve. Values may be traced."""

@@ -1,1 +1,0 @@
-"""The three expansions, and the grid and particle filters that check them."""

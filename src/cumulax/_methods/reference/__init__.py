@@ -1,1 +1,0 @@
-"""The parts of the particle filter, the grid filter and the simulator."""

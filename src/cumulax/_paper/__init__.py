@@ -1,0 +1,1 @@
+"""The paper's own objects: its equations, and its Gaussian fields."""

@@ -1,0 +1,1 @@
+"""The state equation itself, for the simulator, the particles and the grid."""

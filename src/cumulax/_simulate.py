@@ -1,0 +1,231 @@
+"""Drawing signals and their observations."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._arrays import Time, is_traced, whole_number
+from ._compile import jit
+from ._data import AbstractData, Increments, Samples, read_inputs, read_times
+from ._errors import FilterError
+from ._interval import Interval
+from ._linalg import matmul, square_root
+from ._method import Failure
+from ._model import Model
+from ._sde import scheme
+from ._sde.draws import Stream, key_data
+from ._sde.step_sizes import Pace, Progress
+from ._solve.repeat import MOST_STEPS, once, repeat
+
+# The product of a step and the model's rate.
+_REACH = 0.1
+
+_REASONS = {
+    Failure.NOT_FINITE: (
+        "the state or its observation is no longer finite. If the state must stay positive, give "
+        "the model `coordinates=cx.Log()`; if the drift explodes, check it or stop earlier; if "
+        "you set `substeps`, raise it or leave it out"
+    ),
+    Failure.TOO_STIFF: (
+        "the steps shrank to nothing, so the state explodes or reaches the edge of its range, or "
+        "the model is very stiff. Check the drift; keep a positive state positive with "
+        "`coordinates=cx.Log()`; for a stiff model add times in between"
+    ),
+    Failure.TIME_GOES_BACK: "time goes back. Sort `ts`, and set `t0` no later than the first time",
+}
+
+
+def simulate(
+    model: Any,
+    ts: Any,
+    *,
+    key: Any,
+    paths: Any = None,
+    kind: str = "increments",
+    substeps: Any = None,
+    inputs: Any = None,
+    hold: str = "linear",
+    throw: bool = True,
+) -> tuple[Array, AbstractData]:
+    """Draw the state from the model's prior and dynamics, and observe it.
+
+    Args:
+        ts: the times, (T,), or (B, T) with a row for each path.
+        key: a JAX random key. A path's draws do not depend on how many others there are.
+        paths: the size of the batch. None gives one series, or one for each row of `ts`.
+        kind: "increments" or "samples".
+        substeps: steps per interval. By default each path's steps follow the model's rates.
+        inputs, hold: known inputs, as for `cx.Samples`.
+        throw: whether a path that fails raises `cx.FilterError`. If not, it is NaN from there on.
+
+    Returns:
+        The signal in the user's coordinates, (T, d) or (B, T, d), and the data.
+    """
+    if not isinstance(model, Model):
+        raise ValueError(f"`model` must be `cx.Model(...)`, not a {type(model).__name__}.")
+    if kind not in ("increments", "samples"):
+        raise ValueError(f'`kind` must be "increments" or "samples", not {kind!r}.')
+    if substeps is not None and (substeps := whole_number(substeps, "substeps")) > MOST_STEPS:
+        raise ValueError(f"`substeps` can be at most {MOST_STEPS}. Add times in between.")
+    times = read_times(ts)
+    *own, rows = times.value.shape
+    paths = (own[0] if own else None) if paths is None else whole_number(paths, "paths")
+    if own and own[0] != paths:
+        raise ValueError(f"`ts` has rows for {own[0]} paths, but `paths` is {paths}. Leave it out.")
+    if kind == "increments" and rows < 2:
+        raise ValueError('Increments need at least two times. Add one, or use `kind="samples"`.')
+    known = read_inputs(inputs, hold, rows, paths)
+    starts, lengths = _intervals(model, times)
+
+    signal, values, failures = _paths(
+        model,
+        (starts, jnp.asarray(times.value), lengths, known),
+        key_data(key),
+        paths or 1,
+        kind == "increments",
+        substeps,
+        hold,
+    )
+    if throw:
+        signal, values = _raise_failures((signal, values), failures, times.value)
+    if kind == "increments":
+        values = values[:, 1:]
+    if paths is None:
+        signal, values = signal[0], values[0]
+    container = Increments if kind == "increments" else Samples
+    return signal, container(times.value, values, inputs=known, hold=hold)
+
+
+def _intervals(model: Model, times: Time) -> tuple[Array, Array]:
+    """The start and length of the interval before each time."""
+
+    def earlier(part: Any, first: Any) -> Array:
+        part = jnp.asarray(part)
+        first = part[..., :1] if first is None else jnp.full_like(part[..., :1], first)
+        return jnp.concatenate([first, part[..., :-1]], axis=-1)
+
+    starts = Time(*map(earlier, times, model.start_time or (None, None)))
+    lengths = times.since(starts)
+    if not is_traced(lengths) and (lengths[..., 0] < 0).any():
+        raise ValueError(
+            f"The model's `t0` is {model.t0}, after the first time, {np.min(times.value)}. Start "
+            "`ts` no earlier than `t0`."
+        )
+    return starts.value, lengths
+
+
+def _raise_failures(result: Any, failures: Array, ts: Any) -> Any:
+    if is_traced((failures, ts)):
+        for code, reason in _REASONS.items():
+            message = f"A simulated path failed: {reason}. Outside `jit` this names path and time."
+            result = eqx.error_if(result, (failures == code).any(), message)
+        return result
+    codes = np.asarray(failures)
+    if codes.any():
+        path, row = np.argwhere(codes)[0]
+        raise FilterError(
+            f"Path {path} failed by time {np.broadcast_to(ts, codes.shape)[path, row]:.12g} "
+            f"({codes.any(1).sum()} of {len(codes)} paths failed): "
+            f"{_REASONS[Failure(codes[path, row])]}. With `throw=False` a failed path is NaN from "
+            "there on."
+        )
+    return result
+
+
+@jit
+def _paths(
+    model: Model,
+    rows: Any,
+    key: Array,
+    paths: int,
+    increments: bool,
+    substeps: int | None,
+    hold: str,
+) -> Any:
+    def one(rows: Any, path: Array) -> Any:
+        return _path(model, rows, Stream.of(key, path), increments, substeps, hold)
+
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 2 else None, rows)
+    return jax.vmap(one, in_axes=(axes, 0))(rows, jnp.arange(paths))
+
+
+def _path(
+    model: Model, rows: Any, stream: Stream, increments: bool, substeps: int | None, hold: str
+) -> Any:
+    starts, ends, lengths, after = rows
+    before = {name: jnp.concatenate([u[:1], u[:-1]]) for name, u in after.items()}
+    mean, cov = model.prior()
+    first = model.at(starts[0], {name: u[0] for name, u in after.items()})
+    blank = jnp.zeros(first.count_sensors())
+
+    def cross(carry: Any, row: Any) -> Any:
+        u, stream, failure = carry
+        start, end, length, before, after = row
+        interval = Interval(start, end, length, blank, blank == 0, before, after, hold)
+        walk = _walk(model, interval, u, stream.after(1), increments, substeps)
+        now = interval.at_end(model)
+        value = walk.increment
+        if not increments:
+            value = now.observation(walk.u) + _noise(now.noise(blank.size), stream)
+        x = now.state(walk.u)
+        finite = jnp.isfinite(jnp.concatenate([walk.u, x, value])).all()
+        failure = jnp.select(
+            [failure > 0, length < 0, ~finite, ~walk.progress.done],
+            [failure, int(Failure.TIME_GOES_BACK), int(Failure.NOT_FINITE), int(Failure.TOO_STIFF)],
+        )
+        u, x, value = (jnp.where(failure > 0, jnp.nan, part) for part in (walk.u, x, value))
+        return (u, stream.after(walk.progress.steps + 1), failure), (x, value, failure)
+
+    u = mean + _noise(square_root(cov), stream)
+    table = (starts, ends, lengths, before, after)
+    return jax.lax.scan(cross, (u, stream.after(1), jnp.zeros((), int)), table)[1]
+
+
+def _noise(factor: Array, stream: Stream) -> Array:
+    return matmul(factor, stream.normal(factor.shape[1:]))
+
+
+class _Walk(NamedTuple):
+    u: Array
+    increment: Array
+    progress: Progress
+
+
+def _walk(
+    model: Model,
+    interval: Interval,
+    u: Array,
+    stream: Stream,
+    increments: bool,
+    substeps: int | None,
+) -> _Walk:
+    """Step across one interval, adding up the increment of Y."""
+    pace = Pace(model, interval, u, _REACH, increments, substeps)
+    noises, sensors = pace.noises, interval.seen.size
+    columns = 0
+    if increments:
+        columns = jax.eval_shape(lambda: interval.at_end(model).noise(sensors)).shape[1]
+
+    def going(walk: _Walk) -> Array:
+        return walk.progress.going(MOST_STEPS) & jnp.isfinite(walk.u).all()
+
+    def move(walk: _Walk) -> _Walk:
+        elapsed, own = walk.progress.elapsed, stream.after(walk.progress.steps)
+        step, progress = pace.step(walk.progress, walk.u[None])
+        draws = once(lambda: own.normal((3 * noises + columns,)), going(walk))
+        kick, bridge, sign = draws[: 3 * noises].reshape(3, noises)
+        shocks = scheme.Shocks(kick, bridge, jnp.where(sign > 0, 1.0, -1.0))
+        u, stages = scheme.advance(model, interval, elapsed, step, walk.u, shocks)
+        increment = walk.increment
+        if increments:
+            nows = [interval.during(model, elapsed + time * step) for time in scheme.STAGE_TIMES]
+            for now, weight, stage in zip(nows, scheme.STAGE_WEIGHTS, stages, strict=True):
+                increment += weight * step * now.observation(stage)
+            increment += jnp.sqrt(step) * matmul(nows[1].noise(sensors), draws[3 * noises :])
+        return _Walk(u, increment, progress)
+
+    return repeat(going, move, _Walk(u, interval.value, pace.begin()))

@@ -1,0 +1,1 @@
+"""The state at each time, given all the data."""

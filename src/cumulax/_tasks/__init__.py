@@ -1,1 +1,0 @@
-"""What is built on the filter: smoothing, forecasts, simulation, fields and equations."""
