@@ -24,9 +24,9 @@ import optax
 from scipy.optimize import minimize
 
 import cumulax as cx
-from cumulax._app import build
-from cumulax._app.config import read_config
-from cumulax._app.dataset import read_dataset
+from cumulax._config import build
+from cumulax._config.settings import read_config
+from cumulax._tables.dataset import read_dataset
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 

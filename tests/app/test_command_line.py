@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 import cumulax as cx
-from cumulax._app import cli
-from cumulax._app.cli import main
-from cumulax._app.scores import Scoreboard
+from cumulax.__main__ import main
+from cumulax._cli import main as cli
+from cumulax._cli.scores import Scoreboard
 
 EXAMPLES = Path(__file__).parents[2] / "configs"
 CONFIG = """\
@@ -330,7 +330,7 @@ def test_compare_refuses_a_method_before_it_runs_any(run):
 
 
 def test_each_remedy_that_is_reworded_is_one_that_the_library_gives():
-    files = [path for path in Path(cx.__file__).parent.rglob("*.py") if "_app" not in path.parts]
+    files = [path for path in Path(cx.__file__).parent.rglob("*.py") if "_cli" not in path.parts]
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     texts = [node.value for node in nodes if isinstance(getattr(node, "value", None), str)]
     assert [words for words in cli._IN_CONFIGS if not any(words in text for text in texts)] == []

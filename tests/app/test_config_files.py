@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cumulax as cx
-from cumulax._app.build import make_method, make_model
-from cumulax._app.config import read_config
+from cumulax._config.build import make_method, make_model
+from cumulax._config.settings import read_config
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 CONFIG = """\

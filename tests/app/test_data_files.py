@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cumulax._app import limits
-from cumulax._app.clock import later_dates
-from cumulax._app.config import DataConfig
-from cumulax._app.dataset import read_dataset
+from cumulax._labels.clock import later_dates
+from cumulax._tables.dataset import read_dataset
+from cumulax._tables.settings import DataConfig
+from cumulax._text import limits
 
 CLEAN = "year,flow\n1871,1120.5\n1872,\n1873,-963.25\n"
 TIMES, VALUES = [1871, 1872, 1873], [1120.5, np.nan, -963.25]

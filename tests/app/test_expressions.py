@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cumulax._app import limits
-from cumulax._app.expression import parse
+from cumulax._text import limits
+from cumulax._text.expression import parse
 
 
 @pytest.mark.parametrize("xp", [np, jnp])

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .._files import atomic_write
-from . import limits
-from .config import Config
-from .section import Section
-from .text import decode, quoted, read_bytes, suggest
+from .._text import limits
+from .._text.section import Section
+from .._text.spelling import decode, quoted, read_bytes, suggest
+from .settings import Config
 
 FORMAT, VERSION = "cumulax-fit", 1
 

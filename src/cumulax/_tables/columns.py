@@ -8,9 +8,9 @@ from typing import NoReturn
 
 import pandas as pd
 
-from .config import DataConfig
-from .expression import CONSTANTS, Expression, parse
-from .text import fold, quoted, suggest
+from .._text.expression import CONSTANTS, Expression, parse
+from .._text.spelling import fold, quoted, suggest
+from .settings import DataConfig
 
 
 class Header:

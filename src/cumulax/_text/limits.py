@@ -1,12 +1,9 @@
 """How much a config or a data file may ask for. Each limit is checked before the work it bounds."""
 
-from .._expansion.methods import MAX_ORDER
-
 CONFIG_BYTES = 1_000_000
 EXPRESSION_CHARACTERS = 10_000
 NESTING = 50
 STATES = 200
-ORDER = MAX_ORDER
 SUBSTEPS = 100_000
 FIT_STEPS = 1_000_000
 PATHS = 1_000_000

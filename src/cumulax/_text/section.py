@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from . import limits
 from .expression import Expression, parse
-from .text import LOOKALIKES, decode, fold, quoted, read_bytes, suggest
+from .spelling import LOOKALIKES, decode, fold, quoted, read_bytes, suggest
 
 _SPACES = {code: plain for code, plain in LOOKALIKES.items() if plain == ord(" ")}
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
@@ -157,6 +157,13 @@ class Section:
 
     def _dotted(self, key: str) -> str:
         return f"{self.name}.{key}" if self.name else key
+
+
+def check_name(section: Section, key: str, name: str) -> None:
+    if name == "t":
+        section.fail(key, "uses the name `t`, which is the time. Choose another.")
+    if not name.strip() or "`" in name or not name.isprintable():
+        section.fail(key, f"has the name {quoted(name)}. Use letters, digits and underscores.")
 
 
 def _stem(word: str) -> str:

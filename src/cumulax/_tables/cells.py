@@ -6,9 +6,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from .config import DataConfig
-from .table import Table
-from .text import LOOKALIKES
+from .._text.spelling import LOOKALIKES
+from .columns import Table
+from .settings import DataConfig
 
 _MISSING = ("", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 

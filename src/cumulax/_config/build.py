@@ -13,10 +13,10 @@ import numpy as np
 
 import cumulax as cx
 
-from .clock import Clock
-from .config import Config, DataConfig, MethodConfig
-from .dataset import Dataset, Rows
-from .model_config import EQUATIONS, Coordinates, Tensor
+from .._labels.clock import Clock
+from .._tables.dataset import Dataset, Rows
+from .model import EQUATIONS, Coordinates, Tensor
+from .settings import Config, DataConfig, MethodConfig
 
 _EXPANSIONS = {"tracking": cx.Tracking, "small-noise": cx.SmallNoise, "balanced": cx.Balanced}
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 import cumulax as cx
 
-from .. import limits
-from ..build import make_model, state_names
-from ..clock import Clock
-from ..config import Config
+from ..._config.build import make_model, state_names
+from ..._config.settings import Config
+from ..._labels.clock import Clock
+from ..._tables.write import TABLES, make_frame
+from ..._text import limits
 from ..options import add_model_options, add_simulation_options, load
-from ..output import TABLES, check_outputs, make_frame, say, write_table
+from ..output import check_outputs, save_table, say
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +51,7 @@ def run(options: argparse.Namespace) -> None:
     taken = {name for name, _ in columns}
     names = [f"{name}_signal" if name in taken else name for name in state_names(config, model)]
     columns += zip(names, signal.reshape(paths * rows, -1).T, strict=True)
-    write_table(make_frame(columns), options.out)
+    save_table(make_frame(columns), options.out)
     say(f"Wrote {paths:,} path{'s' * (paths > 1)} of {rows:,} times to {options.out}")
 
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from . import limits
-from .text import LOOKALIKES, quoted, suggest
+from .spelling import LOOKALIKES, quoted, suggest
 
 # Each is given by its name in both NumPy and jax.numpy.
 _UNARY = {

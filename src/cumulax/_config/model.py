@@ -7,10 +7,10 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from . import limits
-from .expression import NAME, Expression, parse
-from .section import Section
-from .text import quoted, suggest
+from .._text import limits
+from .._text.expression import NAME, Expression, parse
+from .._text.section import Section, check_name
+from .._text.spelling import quoted, suggest
 
 EQUATIONS = ("drift", "diffusion", "observation", "noise", "x0", "x0_cov", "t0", "eps")
 _EXAMPLES = {
@@ -157,13 +157,6 @@ def read_coordinates(section: Section, states: tuple[str, ...]) -> Coordinates |
     for tensor in (forward, inverse):
         _check_names(tensor, states, "Coordinates depend on the states only.")
     return Coordinates((), forward, inverse)
-
-
-def check_name(section: Section, key: str, name: str) -> None:
-    if name == "t":
-        section.fail(key, "uses the name `t`, which is the time. Choose another.")
-    if not name.strip() or "`" in name or not name.isprintable():
-        section.fail(key, f"has the name {quoted(name)}. Use letters, digits and underscores.")
 
 
 def _check_names(tensor: Tensor, known: Collection[str], hint: str) -> None:

@@ -8,10 +8,11 @@ import numpy as np
 
 import cumulax as cx
 
-from .. import limits, runtime
-from ..build import free_parameters, make_data, make_method, make_model
-from ..dataset import read_dataset
-from ..estimates import write_estimates
+from ..._config.build import free_parameters, make_data, make_method, make_model
+from ..._config.overrides import write_estimates
+from ..._tables.dataset import read_dataset
+from ..._text import limits
+from .. import runtime
 from ..options import add_data_options, add_model_options, load, whole_number
 from ..output import check_outputs, is_writer, say, shows_progress
 

@@ -10,14 +10,16 @@ from tqdm import tqdm
 
 import cumulax as cx
 
+from ..._config.build import make_method, make_model, state_names
+from ..._config.model import Coordinates
+from ..._config.settings import MethodConfig
 from ..._filter.doubts import warn_if_collapsed
 from ..._filter.launch import rehearse
-from .. import limits, runtime
-from ..build import make_method, make_model, state_names
-from ..config import MethodConfig
-from ..model_config import Coordinates
+from ..._tables.write import TABLES
+from ..._text import limits
+from .. import runtime
 from ..options import add_model_options, add_simulation_options, load, whole_number
-from ..output import FIGURES, TABLES, check_outputs, is_writer, say, shows_progress, write_table
+from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
 from ..scores import Scoreboard
 from .simulate import config_clock, draw
 
@@ -87,7 +89,7 @@ def run(options: argparse.Namespace) -> None:
     )
     say(board.text())
     if options.out:
-        write_table(board.frame(), options.out)
+        save_table(board.frame(), options.out)
     if is_writer():
         from ..figures import draw_comparison
 

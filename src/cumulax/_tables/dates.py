@@ -6,8 +6,8 @@ import re
 import pandas as pd
 
 from .cells import ANY_NUMBER, is_missing, is_text, plain, read_numbers
-from .config import DataConfig
-from .table import Table
+from .columns import Table
+from .settings import DataConfig
 
 _DAYS = (
     *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d.%m.%Y", "%Y/%m/%d", "%Y.%m.%d"),

@@ -1,24 +1,22 @@
 """A config file as plain, checked settings."""
 
 import dataclasses
-import datetime
 import math
 from pathlib import Path
 
-from . import limits
-from .clock import SECONDS
-from .expression import Expression
-from .model_config import (
+from .._expansion.methods import MAX_ORDER
+from .._tables.settings import DataConfig, read_data_config
+from .._text import limits
+from .._text.expression import Expression
+from .._text.section import Section, read_toml
+from .model import (
     Coordinates,
     ModelConfig,
     Parameter,
-    check_name,
     read_coordinates,
     read_model,
     read_parameters,
 )
-from .section import Section, read_toml
-from .text import quoted
 
 MAX_SEED = 2**32 - 1
 _EXPANSION_KEYS = ("order", "rtol")
@@ -29,27 +27,6 @@ _METHOD_KEYS = {
     "particles": ("count", "seed"),
     "grid": ("bounds", "points"),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class DataConfig:
-    """`time`, `observed` and the values of `inputs` are columns, or expressions of columns."""
-
-    kind: str = "samples"
-    time: str = "time"
-    observed: tuple[str, ...] = ("y",)
-    inputs: dict[str, str] = dataclasses.field(default_factory=dict)
-    hold: str = "linear"
-    series: str | None = None
-    time_unit: str | None = None
-    origin: datetime.date | None = None
-    date_format: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    missing: tuple[str, ...] = ()
-    skip_footer: int = 0
-    sort: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +84,7 @@ def read_config(path: Path) -> Config:
     top = read_toml(path).allow(("model", "parameters", "data", "method", "simulate", "compare"))
     top.require("model", "[model]")
     parameters = read_parameters(top.table("parameters"))
-    data = _read_data(top.table("data"))
+    data = read_data_config(top.table("data"))
     model = read_model(top.table("model"), parameters, data.inputs)
     if model.python is None:
         sensors = len(model.equations["observation"].entries)
@@ -125,41 +102,6 @@ def read_config(path: Path) -> Config:
     return Config(path, model, parameters, data, method, simulate, compare)
 
 
-def _read_data(section: Section) -> DataConfig:
-    section.allow([field.name for field in dataclasses.fields(DataConfig)])
-    section.require("kind", 'kind = "samples"')
-    if isinstance(section.values.get("inputs"), dict):
-        table = section.table("inputs")
-        inputs = {name: table.text(name) for name in table.values}
-    else:
-        inputs = {name: name for name in section.texts("inputs")}
-    for name in inputs:
-        check_name(section, "inputs", name)
-    origin = section.values.get("origin")
-    if not isinstance(origin, datetime.date | None):
-        section.fail("origin", f"is {quoted(origin)}. Give a date without quotes: 2020-01-31.")
-    separator = section.text("separator")
-    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
-        section.fail("separator", f'is {quoted(separator)}. Give one character, such as ";".')
-    return DataConfig(
-        kind=section.choice("kind", ("samples", "increments", "path")),
-        time=section.text("time", "time"),
-        observed=section.texts("observed") or ("y",),
-        inputs=inputs,
-        hold=section.choice("hold", ("linear", "previous"), "linear"),
-        series=section.text("series"),
-        time_unit=section.choice("time_unit", tuple(SECONDS)),
-        origin=origin,
-        date_format=section.text("date_format"),
-        separator=separator,
-        decimal=section.choice("decimal", (".", ",")),
-        encoding=section.text("encoding"),
-        missing=tuple(map(str, section.entries("missing").values.values())),
-        skip_footer=section.count("skip_footer", limits.HEADER_LINES, 0, least=0),
-        sort=section.flag("sort"),
-    )
-
-
 def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
     name = section.choice("name", tuple(_METHOD_KEYS), "tracking")
     section.allow(("name", "label", "coordinates", "substeps", "backend", *_METHOD_KEYS[name]))
@@ -169,7 +111,7 @@ def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
         label=section.text("label"),
         coordinates=read_coordinates(section, model.states),
         substeps=section.count("substeps", limits.SUBSTEPS),
-        order=section.count("order", limits.ORDER, MethodConfig.order),
+        order=section.count("order", MAX_ORDER, MethodConfig.order),
         rtol=section.positive("rtol"),
         count=section.count("count", limits.PARTICLES, MethodConfig.count),
         seed=section.count("seed", MAX_SEED, 0, least=0),

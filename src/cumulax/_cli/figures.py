@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .._config.settings import Config
 from .._files import atomic_write
-from .config import Config
-from .dataset import Dataset
+from .._tables.dataset import Dataset
+from .moments import Track
 from .scores import Scoreboard
-from .track import Track
 
 _MOST_PANELS = 10
 _COLORS = [*(f"C{index}" for index in range(10)), "navy", "gold"]

@@ -11,10 +11,10 @@ import pandas as pd
 
 import cumulax as cx
 
+from .._config.settings import Config
 from .._files import atomic_write
-from .config import Config
-from .dataset import Dataset, read_dataset
-from .text import quoted
+from .._tables.dataset import Dataset, read_dataset
+from .._text.spelling import quoted
 
 # An extra member of the library's archive, so that `cx.load_state` reads the file too.
 _CONTEXT = "context.json"

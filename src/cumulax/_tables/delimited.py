@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import limits
-from .config import DataConfig
-from .expression import NAME
-from .table import Header, Table, sources
-from .text import LOOKALIKES, decode, fold, quoted
+from .._text import limits
+from .._text.expression import NAME
+from .._text.spelling import LOOKALIKES, decode, fold, quoted
+from .columns import Header, Table, sources
+from .settings import DataConfig
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a value.

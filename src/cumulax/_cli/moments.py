@@ -9,11 +9,11 @@ import pandas as pd
 
 import cumulax as cx
 
-from .build import filled, padded, shared_if_equal
-from .clock import later_dates
-from .config import DataConfig
-from .dataset import Dataset, Rows
-from .output import make_frame
+from .._config.build import filled, padded, shared_if_equal
+from .._config.settings import DataConfig
+from .._labels.clock import later_dates
+from .._tables.dataset import Dataset, Rows
+from .._tables.write import make_frame
 
 
 class Track(NamedTuple):

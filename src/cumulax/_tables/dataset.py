@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from . import limits
+from .._labels.clock import SECONDS, Clock, in_zone
+from .._text import limits
+from .._text.expression import Expression
+from .._text.spelling import quoted
 from .cells import is_text, read_numbers
-from .clock import SECONDS, Clock, in_zone
-from .config import DataConfig
+from .columns import Table
 from .dates import read_dates
-from .expression import Expression
 from .formats import read_table
-from .table import Table
-from .text import quoted
+from .settings import DataConfig
 
 
 @dataclasses.dataclass(frozen=True)

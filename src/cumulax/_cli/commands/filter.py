@@ -9,13 +9,15 @@ import numpy as np
 
 import cumulax as cx
 
-from .. import limits, resume, runtime
-from ..build import make_data, make_method, make_model, state_names
-from ..dataset import Dataset, read_dataset
+from ..._config.build import make_data, make_method, make_model, state_names
+from ..._tables.dataset import Dataset, read_dataset
+from ..._tables.write import TABLES
+from ..._text import limits
+from ..._text.spelling import quoted
+from .. import resume, runtime
+from ..moments import forecast_track, later_rows, posterior_track, track_frame
 from ..options import add_data_options, add_model_options, load, whole_number
-from ..output import FIGURES, TABLES, check_outputs, is_writer, say, shows_progress, write_table
-from ..text import quoted
-from ..track import forecast_track, later_rows, posterior_track, track_frame
+from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
         tracks.append(forecast_track(model, post, dataset, later))
 
     states = state_names(config, model)
-    write_table(track_frame(tracks, dataset, config.data, states), options.out)
+    save_table(track_frame(tracks, dataset, config.data, states), options.out)
     if options.plot and is_writer():
         from ..figures import draw_tracks
 

@@ -11,11 +11,11 @@ import pandas as pd
 import pyarrow
 import pyarrow.parquet
 
-from . import limits
-from .config import DataConfig
+from .._text import limits
+from .._text.spelling import quoted, read_bytes
+from .columns import Header, Table
 from .delimited import read_delimited
-from .table import Header, Table
-from .text import quoted, read_bytes
+from .settings import DataConfig
 
 _SPLIT = "Split the file, and use --save-state."
 

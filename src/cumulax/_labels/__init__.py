@@ -1,0 +1,1 @@
+"""What the rows of an array stand for: dates and series. These modules import pandas."""

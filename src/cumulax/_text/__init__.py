@@ -1,0 +1,1 @@
+"""Text that people write: encodings, names, expressions and TOML, and limits on their size."""
