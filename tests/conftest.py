@@ -1,9 +1,12 @@
 import gc
+import importlib.util
 import os
+import pkgutil
 from pathlib import Path
 
 import jax
 import jaxlib
+import jaxtyping
 import matplotlib
 import pytest
 
@@ -19,6 +22,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 matplotlib.use("Agg")
+
+# Shapes are checked at run time. The kernel's compiler has none, and makes millions of calls.
+_MODULES = pkgutil.iter_modules(importlib.util.find_spec("cumulax").submodule_search_locations)
+_CHECKED = [f"cumulax.{module.name}" for module in _MODULES if module.name != "_kernel"]
+jaxtyping.install_import_hook(_CHECKED, "beartype.beartype")
 
 
 @pytest.fixture

@@ -91,7 +91,7 @@ def _jvp(args: Sequence, tangents: Sequence, *, body: Callable, carries: int) ->
     ]
 
 
-def _forward(*operands: Any, body: Callable, carries: int, moved: tuple[int, ...]) -> list:
+def tangent_of_loop(*operands: Any, body: Callable, carries: int, moved: tuple[int, ...]) -> list:
     """The tangent, as a loop over values and tangents together."""
     args, tangents = operands[2 : -len(moved)], operands[-len(moved) :]
     known = len(args) - carries
@@ -202,12 +202,12 @@ def _batched_outputs(function: Callable, args: Sequence, axes: Sequence) -> list
 
 def _tangent_jvp(args: Sequence, tangents: Sequence, **params: Any) -> tuple[list, list]:
     moved = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-    function = _of(functools.partial(_forward, **params), args, moved)
+    function = _of(functools.partial(tangent_of_loop, **params), args, moved)
     return jax.jvp(function, [args[i] for i in moved], [tangents[i] for i in moved])
 
 
 def _tangent_batch(args: Sequence, axes: Sequence, **params: Any) -> tuple[list, list]:
-    found = jax.vmap(functools.partial(_forward, **params), in_axes=tuple(axes))(*args)
+    found = jax.vmap(functools.partial(tangent_of_loop, **params), in_axes=tuple(axes))(*args)
     return found, [0] * len(found)
 
 
@@ -232,5 +232,5 @@ def _define(
 
 
 _define(_loop, _run, _loop_shapes, _jvp, _batch)
-_define(_tangent, _forward, _tangent_shapes, _tangent_jvp, _tangent_batch)
+_define(_tangent, tangent_of_loop, _tangent_shapes, _tangent_jvp, _tangent_batch)
 ad.primitive_transposes[_tangent] = _backward

@@ -1,0 +1,83 @@
+"""What depends on what in a graph: the nodes that are needed, and those that a value reaches."""
+
+import collections
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+from .graph import Buffer, Graph, Node
+
+STORES = ("store", "add_to")
+Edges = Callable[[Node], Sequence[Node]]
+
+
+def operands(node: Node) -> Sequence[Node]:
+    """All that a node reads, but memory. A "rule" also reads its derivatives."""
+    if node.op == "carry":
+        return *node.args, node.loop.next[node], node.loop.statement
+    if node.op == "result":
+        return (node.attr,)
+    if node.op == "loop":
+        loop = node.attr
+        return loop.first, loop.again, *filter(None, [loop.kept])
+    return node.args
+
+
+def values(node: Node) -> Sequence[Node]:
+    """The operands that a node's value needs."""
+    return node.args[:1] if node.op == "rule" else operands(node)
+
+
+def smooth(node: Node) -> Sequence[Node]:
+    """The operands through which a derivative passes."""
+    if node.op in ("hold", "floor", "ceil", "trunc", "rint", "loop"):
+        return ()
+    if node.op in STORES:
+        return node.args[1:]
+    found = node.args[1::2] if node.op == "rule" else operands(node)
+    return [arg for arg in found if arg.dtype[:1] == "f"] if node.dtype[:1] == "f" else ()
+
+
+def stores(graph: Graph) -> dict[Buffer, list[Node]]:
+    found = collections.defaultdict(list)
+    for node in graph.root.walk():
+        if node.op in STORES:
+            found[node.attr.buffer].append(node)
+    return found
+
+
+def needed(graph: Graph, outputs: Iterable[Buffer], edges: Edges = operands) -> set[Node]:
+    """The nodes on which these outputs depend."""
+    writers = stores(graph)
+    waiting = [node for buffer in outputs for node in writers.pop(buffer, ())]
+    found: set[Node] = set()
+    while waiting:
+        if (node := waiting.pop()) in found:
+            continue
+        found.add(node)
+        waiting += edges(node)
+        if node.op == "load":
+            waiting += writers.pop(node.attr.buffer, ())
+        elif node.op in (*STORES, "loop") and node.loop.parent is not None:
+            waiting.append(node.loop.statement)
+    return found
+
+
+def reached(nodes: Collection[Node], seeds: Iterable[Node | Buffer], edges: Edges) -> set:
+    """Those of `nodes`, and the buffers, that depend on the seeds."""
+    readers: dict[Node | Buffer, list] = collections.defaultdict(list)
+    for node in nodes:
+        for operand in edges(node):
+            readers[operand].append(node)
+        if node.op == "load":
+            readers[node.attr.buffer].append(node)
+        elif node.op in STORES:
+            readers[node].append(node.attr.buffer)
+    found, waiting = set(), list(seeds)
+    while waiting:
+        if (item := waiting.pop()) not in found:
+            found.add(item)
+            waiting += readers.get(item, ())
+    return found
+
+
+def uses(nodes: Iterable[Node]) -> collections.Counter[Node]:
+    return collections.Counter(operand for node in nodes for operand in operands(node))

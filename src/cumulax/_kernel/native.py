@@ -1,0 +1,82 @@
+"""LLVM, through llvmlite: from a module's text to code for this processor."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+from pathlib import Path
+from typing import Any
+
+import jax
+import llvmlite
+import llvmlite.binding as llvm
+
+from .._files import atomic_write
+
+_LOCK = threading.Lock()
+_DIGEST = hashlib.sha256().digest_size
+
+
+@functools.cache
+def host() -> tuple[str, str, str]:
+    """The triple, the processor and its features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def vector_bytes() -> int:
+    features = host()[2].split(",")
+    return 64 if "+avx512f" in features else 32
+
+
+def fingerprint(text: str) -> str:
+    return hashlib.sha256(f"{text}{host()}{llvmlite.__version__}".encode()).hexdigest()[:32]
+
+
+def parse(text: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return module
+
+
+def load(text: str) -> Any:
+    """An engine that holds the code. It is kept on disk beside JAX's programs, if they are."""
+    triple, processor, features = host()
+    # No pass optimises the text. It has been done on the graph, in a small share of the time.
+    target = llvm.Target.from_triple(triple)
+    machine = target.create_target_machine(processor, features, opt=1, jit=True)
+    path = _cache_file(fingerprint(text))
+    with _LOCK:
+        engine = llvm.create_mcjit_compiler(parse(text, machine), machine)
+        engine.set_object_cache(lambda _, code: _write(path, code), lambda _: _read(path))
+        engine.finalize_object()
+    return engine
+
+
+def _cache_file(name: str) -> Path | None:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    return Path(folder) / f"cumulax-{name}.kernel"
+
+
+def _write(path: Path | None, code: bytes) -> None:
+    if path is not None:
+        with contextlib.suppress(OSError), atomic_write(path) as draft:
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+
+
+def _read(path: Path | None) -> bytes | None:
+    """None unless the file is whole."""
+    try:
+        stored = path.read_bytes() if path else b""
+    except OSError:
+        return None
+    code = stored[_DIGEST:]
+    return code if hashlib.sha256(code).digest() == stored[:_DIGEST] else None
