@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.extend
 
 from ._arrays import is_traced
 
@@ -26,7 +26,9 @@ def options() -> dict[str, Any] | None:
 
 def is_eager(tree: Any) -> bool:
     """Whether a call on these values would run now, under no JAX transformation."""
-    return not is_traced(tree) and not is_traced(jnp.add(0, 0))
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == jax.extend.core.get_opaque_trace_state() and not is_traced(tree)
 
 
 def jit(function: Callable) -> Callable:

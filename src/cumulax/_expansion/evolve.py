@@ -19,7 +19,7 @@ from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener
 from .._method import Failure, Outcome, Request
 from .._model import Model
-from .._solve.solvers import CASH_KARP, HEUN, HEUN_IN_THREE, SHU_OSHER, RungeKutta, adopt
+from .._solve.solvers import CASH_KARP, HEUN, SHU_OSHER, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps, step
 from .._tensors.einsum import on_legs
 from .._tensors.templates import Templates
@@ -30,14 +30,14 @@ from .field import Point, derivatives_during, vector_field
 _ACCURACY = {3: (2e-3, 1e-4, 0.15), 5: (2e-4, 1e-8, 0.4)}
 # One Heun step serves where the interval times the model's rate is at most this.
 _SHORT = 0.04
-_FUSED_HEUN = RungeKutta(HEUN, 2, unroll=True)
 
 
 def evolve(model: Model, request: Request, interval: Interval, templates: Templates) -> Outcome:
     field = jax.jit(vector_field(model, interval, request.increments), inline=True)
+    templates = templates.symmetric()
     start = Point(templates, jnp.zeros(()))
     coarse = request.increments and request.rtol is None and request.solver is None
-    solver = RungeKutta(SHU_OSHER, 3) if coarse else RungeKutta(CASH_KARP, 5)
+    solver = SHU_OSHER if coarse else CASH_KARP
     tolerance, thin, longest = _ACCURACY[solver.accuracy]
     if not coarse and templates.system.degrees[:2] == (1, 0):
         # Steps are cheap here, and on a linear model the solver's error is the only one.
@@ -59,24 +59,16 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         error = _error_norm(held(templates), [GAMMA], tolerance, thin)
         control = Control(error, lambda t, point: longest / rate(t, point))
         wanted &= all_finite((templates.reference, templates.Gamma))
-        easy = (
-            _is_easy(held(model), held(interval), held(templates), rate, error) if coarse else None
-        )
-
-        def adaptive(solver: RungeKutta) -> tuple:
-            return adaptive_steps(solver, field, start, control, wanted)
-
-        if easy is None:
-            point, solved = adaptive(solver)
-        elif request.large_batch:
-            fused = functools.partial(even_steps, _FUSED_HEUN, field, start, 1, wanted)
-            point, solved = jax.lax.cond(easy, fused, lambda: adaptive(solver))
+        adaptive = functools.partial(adaptive_steps, solver, field, start, control, wanted)
+        if coarse:
+            easy = _is_easy(held(model), held(interval), held(templates), rate, error)
+            one_step = functools.partial(even_steps, HEUN, field, start, 1, wanted)
+            point, solved = jax.lax.cond(easy, one_step, adaptive)
         else:
-            # The same step, without compiling the vector field three times.
-            point, solved = adaptive(RungeKutta(jnp.where(easy, HEUN_IN_THREE, SHU_OSHER), 3))
+            point, solved = adaptive()
     reference = jnp.where(solved, point.templates.reference, jnp.nan)
     return Outcome(
-        point.templates.replace(reference, point.templates.tensors),
+        point.templates.replace(reference, point.templates.tensors).symmetric(),
         jnp.where(solved, Failure.NONE, Failure.TOO_STIFF),
         point.guarded != 0 if templates.system.moving else 0,
     )
@@ -88,7 +80,7 @@ def _is_easy(
     """Whether one Heun step is accurate, as it is on dense increments."""
     zero, one = jnp.zeros(()), jnp.ones(())
     start = Point(Templates.gaussian(KALMAN, templates.reference, templates.Gamma), zero)
-    end, estimate, _ = step(_FUSED_HEUN, vector_field(model, interval, True), zero, one, start)
+    end, estimate, _ = step(HEUN, vector_field(model, interval, True), zero, one, start)
     return (rate(zero, start) <= _SHORT) & (error(estimate, end, zero, one) <= 1)
 
 
@@ -120,7 +112,7 @@ def _error_norm(
     thin = max(thin, 100 * rounding, rounding / tolerance)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
-        errors, now = estimate.templates, point.templates
+        errors, now = estimate.templates.symmetric(), point.templates.symmetric()
         variance = jnp.abs(diagonal(now.Gamma))
         # A variance that grows from 0 is judged by what it will be at the interval's end.
         floor = variance * (thin + jnp.where(fresh, 1 / t1 - 1, 0.0))

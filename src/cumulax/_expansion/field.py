@@ -1,11 +1,9 @@
 """The vector field of the templates: the plan's terms, at the model's derivatives."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -39,16 +37,6 @@ def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Der
     return Derivatives(observation=tensors, innovation=matmul(whiten, value - observation[0]))
 
 
-def _stored(interval: Interval, tree: Any) -> Any:
-    """The same values, which XLA now computes only once.
-
-    It copies elementwise work into each kernel that reads it, and a model's derivatives have many
-    readers. It does not copy a quotient, and cannot tell that this divisor is 1.
-    """
-    one = held(interval.divisor / interval.divisor)
-    return jax.tree.map(lambda tensor: tensor / one if tensor.size == 1 else tensor, tree)
-
-
 def linearised(derivatives: Derivatives) -> Derivatives:
     """With the coefficients of the linearised model held, so that order 1 smooths as RTS does."""
     drift, observation = derivatives.drift, derivatives.observation
@@ -76,21 +64,18 @@ def derivatives_during(
 def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
     """The rate of change of a `Point` per whole interval."""
 
-    store = functools.partial(_stored, interval)
-
     def field(share: Array, point: Point) -> Point:
-        templates = point.templates
+        templates = point.templates.symmetric()
         system, tensors = templates.system, templates.tensors
         degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
         derivatives, constant = derivatives_during(
             model, interval, share, templates.reference, degrees, observed
         )
-        derivatives = store(derivatives)
         if system.sources and system.order == 1:
             derivatives = linearised(derivatives)
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
-            found, acting = guard.guarded_rates(templates, derivatives, observed, store)
+            found, acting = guard.guarded_rates(templates, derivatives, observed)
             motion = motion + found.get(MU, 0.0)
         else:
             found = rates(system.plan(observed), derivatives, tensors)

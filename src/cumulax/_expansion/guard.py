@@ -13,7 +13,6 @@ Each returns, beside its result, a number that is 0 unless it acted.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from jaxtyping import Array
 from .._closure.terms import GAMMA, MU
 from .._linalg import diagonal, matmul, soft_whitener
 from .._tensors.derivatives import Derivatives
-from .._tensors.einsum import einsum, on_legs
+from .._tensors.einsum import einsum, on_alike_legs, on_legs
 from .._tensors.evaluate import Tensors, rates
 from .._tensors.templates import Templates
 
@@ -35,15 +34,14 @@ _WIDENING = 0.1  # the share by which an update may widen the covariance
 
 
 def guarded_rates(
-    templates: Templates, derivatives: Derivatives, observed: bool, store: Callable
+    templates: Templates, derivatives: Derivatives, observed: bool
 ) -> tuple[Tensors, Array]:
-    """`store` marks values that have many readers."""
     plan, tensors = templates.system.plan(observed), templates.tensors
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
     whiten = _whitener(templates.Gamma)
     mild, acting = _milder(derivatives, whiten, matmul(whiten, templates.Gamma))
-    found = store(rates(plan, mild, tensors))
+    found = rates(plan, mild, tensors)
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]
@@ -52,7 +50,7 @@ def guarded_rates(
     widening = matmul(found[GAMMA], precision)
     for template, tensor in tensors.items():
         if (rank := template.rank) > 2 and template in found:
-            dual = on_legs(precision, tensor, range(rank)) / math.factorial(rank)
+            dual = on_alike_legs(precision, tensor, 0, rank) / math.factorial(rank)
             square = (dual * tensor).sum()
             growth = (dual * (found[template] - rank / 2 * on_legs(widening, tensor, [0]))).sum()
             share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
@@ -102,7 +100,7 @@ def milder_sensor(
 def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Tensors, Array]:
     whiten, before = _whitener(kalman[GAMMA]), _whitener(prior_cov)
     shift, change = matmul(whiten, full[MU] - kalman[MU]), full[GAMMA] - kalman[GAMMA]
-    size = root((shift**2).sum() / 4 + (on_legs(whiten, change, [0, 1]) ** 2).sum())
+    size = root((shift**2).sum() / 4 + (on_alike_legs(whiten, change, 0, 2) ** 2).sum())
 
     def trace(matrix: Array) -> Array:
         return (matmul(before, matrix) * before).sum()
@@ -144,7 +142,7 @@ def root(square: Any) -> Array:
 
 def _square(tensor: Array, legs: int, on_last: Array, on_first: Array | None) -> Array:
     """The mean square of a Taylor term over the posterior, counting its Hermite part alone."""
-    tensor = on_legs(on_last, tensor, range(tensor.ndim - legs, tensor.ndim))
+    tensor = on_alike_legs(on_last, tensor, tensor.ndim - legs, legs)
     if on_first is not None:
         tensor = on_legs(on_first, tensor, [0])
     return (tensor**2).sum() / math.factorial(legs)

@@ -23,6 +23,7 @@ _MOST_MOVES = 16
 
 
 def update(model: Model, interval: Interval, templates: Templates) -> Outcome:
+    templates = templates.symmetric()
     now, system = interval.at_end(model), templates.system
     noise_cov, degree = interval.noise_cov(now), system.degrees.observation
     by_noise = whitener(noise_cov)[0]
@@ -44,7 +45,8 @@ def update(model: Model, interval: Interval, templates: Templates) -> Outcome:
             found, limited = guard.guarded_update(found, linear, templates.Gamma)
             acting += limited
         x = x + found[MU]
-    return Outcome(templates.replace(x, {t: found[t] for t in templates.tensors}), 0, acting != 0)
+    updated = templates.replace(x, {t: found[t] for t in templates.tensors})
+    return Outcome(updated.symmetric(), 0, acting != 0)
 
 
 def _by_rank(tensors: Tensors) -> Tensors:

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._compile import is_eager, jit
+from .._compile import jit
 from .._data import AbstractData, Samples
+from .._expansion.methods import AbstractExpansion
 from .._method import AbstractMethod, Request
 from .._model import Model
-from .._running import batch
-from .._running.backend import Choice, check_backend
+from .._running import backend, batch
+from .._running.backend import Choice, Load, check_backend
 from .._running.memory import Sizes, count_bytes
 from .driver import Job, begin, blank, run
 from .record import Record, check_shapes
@@ -37,6 +38,7 @@ class Run(NamedTuple):
 class _Layout:
     shared: frozenset[str]
     sizes: Sizes
+    numbers: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +95,13 @@ def launch(
         }
         return rows, total, State(arrays, general[1].shared, settings)
 
-    found = jax.lax.cond((missing == missing[:1]).all(), sharing, lambda: go(*general)[:3])
-    return Run(*found, Choice("xla", ""))
+    def apart() -> tuple:
+        *found, choice = go(*general)
+        choices.append(choice)
+        return tuple(found)
+
+    choices: list[Choice] = []
+    return Run(*jax.lax.cond((missing == missing[:1]).all(), sharing, apart), choices[0])
 
 
 def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
@@ -120,34 +127,25 @@ def _dispatch(
     devices: Sequence | None,
     progress: bool,
 ) -> Run:
-    layout, paths = _Layout(layout.shared & start.shared, layout.sizes), record.path.size
-    job = dataclasses.replace(
-        job,
-        request=dataclasses.replace(job.request, large_batch=_is_large(job, record, layout)),
-        checkpoint=job.save == "final" and layout.sizes.needs_checkpoints(paths, record.rows),
-    )
-    function = _OnePath(task, layout.shared)
+    layout = dataclasses.replace(layout, shared=layout.shared & start.shared)
+    paths = record.path.size
+    checkpoint = job.save == "final" and layout.sizes.needs_checkpoints(paths, record.rows)
+    job = dataclasses.replace(job, checkpoint=checkpoint)
     own = False, record.own(), {name: name not in start.shared for name in start.arrays}
     pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()
-    small = paths <= chunk and paths * record.rows * layout.sizes.own < _THREADED_BYTES
-    if record.path.ndim == 0:
-        found = _alone(function, *pair)
-    elif devices is not None:
-        found = batch.on_devices(function, pair, chunk, tuple(devices))
-    elif small or not is_eager(pair) or jax.default_backend() != "cpu":
-        found = batch.on_device(function, pair, chunk)
-    else:
-        found = batch.in_threads(function, pair, chunk, progress)
+    load = Load(
+        paths if record.path.ndim else None,
+        record.rows,
+        layout.numbers if isinstance(job.method, AbstractExpansion) else None,
+        chunk,
+        record.path.ndim > 0
+        and (paths > chunk or paths * record.rows * layout.sizes.own >= _THREADED_BYTES),
+    )
+    function = _OnePath(task, layout.shared)
+    found, choice = backend.run(function, pair, load, job.backend, devices, progress)
     (rows, log_likelihood, arrays), common = found
     arrays = dict(sorted((arrays | common).items()))
-    return Run(
-        rows, log_likelihood, State(arrays, layout.shared, start.settings), Choice("xla", "")
-    )
-
-
-@jit
-def _alone(function: Callable, own: Any, shared: Any) -> batch.Pair:
-    return function(own, shared)
+    return Run(rows, log_likelihood, State(arrays, layout.shared, start.settings), choice)
 
 
 def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
@@ -189,7 +187,7 @@ def _survey(job: Job, record: Record, devices: int) -> _Layout:
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
         sizes.refuse_unless_fits(record.path.size, rows, devices)
-    return _Layout(shared, sizes)
+    return _Layout(shared, sizes, sum(leaf.size for leaf in jax.tree.leaves(cursor.belief)))
 
 
 @jit

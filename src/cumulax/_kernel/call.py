@@ -85,7 +85,9 @@ def _jvp(args: Sequence, tangents: Sequence, *, call: Call) -> tuple[list, list]
     found = call(*args)
     moved = tuple(k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero)
     wanted = tuple(k for k, value in enumerate(found) if jnp.issubdtype(value.dtype, jnp.floating))
-    changes = dict(zip(wanted, call.tangent(moved, wanted)(*args, *_at(tangents, moved)), strict=True))
+    changes = dict(
+        zip(wanted, call.tangent(moved, wanted)(*args, *_at(tangents, moved)), strict=True)
+    )
     zeros = [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in found]
     return found, [changes.get(k, zero) for k, zero in enumerate(zeros)]
 
@@ -94,11 +96,15 @@ def _transpose(cotangents: Sequence, *args: Any, call: Call) -> list[Any]:
     linear = tuple(k for k, arg in enumerate(args) if ad.is_undefined_primal(arg))
     seeded = tuple(k for k, value in enumerate(cotangents) if type(value) is not ad.Zero)
     values, axes = (*args, *cotangents), call.inputs + call.outputs
-    shapes = [v.aval if k in linear or type(v) is ad.Zero else jax.typeof(v) for k, v in enumerate(values)]
+    shapes = [
+        v.aval if k in linear or type(v) is ad.Zero else jax.typeof(v) for k, v in enumerate(values)
+    ]
 
     def plain(places: tuple, targets: tuple, *operands: Any) -> list[Any]:
         given = dict(zip(places, operands, strict=True))
-        whole = [given[k] if k in given else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(shapes)]
+        whole = [
+            given[k] if k in given else jnp.zeros(a.shape, a.dtype) for k, a in enumerate(shapes)
+        ]
         function, point = call.restricted(whole, targets, seeded)
         if call.primal is not None:
             _, primal, moved, wanted = call.program.origin
@@ -145,7 +151,9 @@ def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
 
 
 def refusal(reason: object) -> ValueError:
-    return ValueError(f'The kernel cannot serve this call: {reason}. Use `backend="auto"` or "xla".')
+    return ValueError(
+        f'The kernel cannot serve this call: {reason}. Use `backend="auto"` or "xla".'
+    )
 
 
 def _target(call: Call) -> str:

@@ -152,13 +152,17 @@ def _launcher(inputs: int, outputs: int, paths: int) -> str:
 
     def copied(k: int) -> str:
         buffer = word(f"buffer{k}", *(("args", k) if k < inputs else ("rets", k - inputs)))
-        target = f"%to{k} = getelementptr i8*, i8** %list, i64 {k}\nstore i8* %data{k}, i8** %to{k}\n"
+        target = (
+            f"%to{k} = getelementptr i8*, i8** %list, i64 {k}\nstore i8* %data{k}, i8** %to{k}\n"
+        )
         return buffer + word(f"data{k}", f"buffer{k}", 3) + target
 
     declared = flush = restore = ""
     if native.host()[0].startswith("x86_64"):
         # Like XLA, treat subnormal numbers as 0. They are slow.
-        declared = "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)"
+        declared = (
+            "declare void @llvm.x86.sse.stmxcsr(i8*)\ndeclare void @llvm.x86.sse.ldmxcsr(i8*)"
+        )
         flush = """%old = alloca i8, i32 4, align 4
             %new = alloca i32
             store i32 40896, i32* %new

@@ -70,7 +70,9 @@ class Emitter:
         """The operand of a sum that can be fused into it, with the product that it negates."""
 
         def alone(operand: Node, ops: tuple) -> bool:
-            alike = operand.loop is node.loop and (operand in self.varying) == (node in self.varying)
+            alike = operand.loop is node.loop and (operand in self.varying) == (
+                node in self.varying
+            )
             return operand.op in ops and alike and self.uses[operand] == 1
 
         for arg in node.args[::-1] if node.dtype[0] == "f" else ():
@@ -129,7 +131,9 @@ class Emitter:
         if op == "convert":
             return text.convert(args[0], node.args[0].dtype, dtype, lanes)
         if op == "bitcast":
-            return text.let(f"bitcast {kind(node.args[0].dtype, lanes)} {args[0]} to {kind(dtype, lanes)}")
+            return text.let(
+                f"bitcast {kind(node.args[0].dtype, lanes)} {args[0]} to {kind(dtype, lanes)}"
+            )
         return text.operation(op, node.args[0].dtype, lanes, *args)
 
     def factor(self, node: Node, lanes: int) -> str:
@@ -220,7 +224,9 @@ class Emitter:
         addresses, value = self.addresses(node), self.get(node.args[1], lanes)
         if node.op == "add_to" or self.mask:
             old = self.load(node, addresses)
-            value = text.operation("add", dtype, lanes, old, value) if node.op == "add_to" else value
+            value = (
+                text.operation("add", dtype, lanes, old, value) if node.op == "add_to" else value
+            )
             value = text.select(dtype, lanes, self.mask, value, old) if self.mask else value
         if len(addresses) == 1:
             text.store(addresses[0], value, dtype, lanes)

@@ -33,7 +33,9 @@ def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     """Lowest power first. Even and odd powers are summed apart, which halves the wait."""
 
     def horner(some: Sequence[float]) -> Node:
-        return functools.reduce(lambda p, a: (x * x).apply("fmuladd", p, a), some[-2::-1], x.like(some[-1]))
+        return functools.reduce(
+            lambda p, a: (x * x).apply("fmuladd", p, a), some[-2::-1], x.like(some[-1])
+        )
 
     return x.apply("fmuladd", horner(coefficients[1::2]), horner(coefficients[::2]))
 
@@ -50,7 +52,9 @@ def _exponential(x: Node) -> tuple[Node, Node]:
     """s and p with exp(x) = 2s(1 + p). The 2 keeps s finite for as long as the result is."""
     count, rest = _reduced(x, _LOG_2)
     series = _polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
-    return _bits((count + 1022).apply("shift_left", 52)), (rest * rest).apply("fmuladd", series, rest)
+    return _bits((count + 1022).apply("shift_left", 52)), (rest * rest).apply(
+        "fmuladd", series, rest
+    )
 
 
 def _exp(x: Node) -> Node:

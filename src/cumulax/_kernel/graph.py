@@ -137,7 +137,9 @@ class Loop:
     again: Node
     statement: Node
 
-    def __init__(self, graph: "Graph", parent: "Loop | None", bound: int | None, exact: bool) -> None:
+    def __init__(
+        self, graph: "Graph", parent: "Loop | None", bound: int | None, exact: bool
+    ) -> None:
         self.graph, self.parent, self.bound, self.exact = graph, parent, bound, exact
         self.depth: int = 0 if parent is None else parent.depth + 1
         self.nodes: list[Node] = []

@@ -70,7 +70,11 @@ class Text:
         a, b = args
         if op in ("lt", "le", "eq", "ne"):
             ordered = "s" if dtype[0] == "i" else "u"
-            test = f"fcmp {'u' if op == 'ne' else 'o'}" if floating else "icmp " + ordered * (op[0] == "l")
+            test = (
+                f"fcmp {'u' if op == 'ne' else 'o'}"
+                if floating
+                else "icmp " + ordered * (op[0] == "l")
+            )
             return self.let(f"{test}{op} {typed} {a}, {b}")
         if op in ("max", "min"):
             return self._extreme(op == "max", dtype, lanes, a, b)
@@ -80,7 +84,9 @@ class Text:
             return self._shift(op, dtype, lanes, a, b)
         return self.let(f"{'f' * floating}{_PLAIN.get(op, op)} {typed} {a}, {b}")
 
-    def select(self, dtype: str, lanes: int, test: str, yes: str, no: str, each: bool = True) -> str:
+    def select(
+        self, dtype: str, lanes: int, test: str, yes: str, no: str, each: bool = True
+    ) -> str:
         typed = kind(dtype, lanes)
         tests = kind(BOOL, lanes if each else 1)
         return self.let(f"select {tests} {test}, {typed} {yes}, {typed} {no}")
@@ -105,7 +111,9 @@ class Text:
     def splat(self, value: str, dtype: str, lanes: int) -> str:
         typed = kind(dtype, lanes)
         first = self.let(f"insertelement {typed} undef, {kind(dtype)} {value}, i32 0")
-        return self.let(f"shufflevector {typed} {first}, {typed} undef, <{lanes} x i32> zeroinitializer")
+        return self.let(
+            f"shufflevector {typed} {first}, {typed} undef, <{lanes} x i32> zeroinitializer"
+        )
 
     def split(self, value: str, dtype: str, lanes: int) -> list[str]:
         if lanes == 1:

@@ -93,4 +93,6 @@ class Program:
             return mode(self.graph(derivatives + 1), moved, ends)
 
         origin = mode.__name__, self, moved, ends
-        return self._derived.setdefault(origin, Program([*self.inputs, *given], found, build, origin))
+        return self._derived.setdefault(
+            origin, Program([*self.inputs, *given], found, build, origin)
+        )

@@ -122,7 +122,9 @@ class _Reverse(Copier):
             else:
                 for result in (inner.result[carry] for carry in self.carries(inner)):
                     self.new[result] = tape.read(result, result.dtype, row, token)
-                count = row.like(inner.bound) if inner.exact else tape.read(inner, INDEX, row, token)
+                count = (
+                    row.like(inner.bound) if inner.exact else tape.read(inner, INDEX, row, token)
+                )
                 self.taped[inner] = tape.inner.get(inner), row * (inner.bound or 0), count
 
     def back(self, loop: Loop, adjoints: dict[Node, Node]) -> None:

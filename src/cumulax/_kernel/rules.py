@@ -76,14 +76,18 @@ SCALAR: dict[str, Callable] = {
     "le_to": _total_order(operator.le),
     "shift_right_logical": _operation("shift_right"),
     "shift_right_arithmetic": _operation("shift_signed"),
-    "stop_gradient": lambda x: x if x.op in ("const", "hold") or x.dtype[0] != "f" else x.apply("hold"),
+    "stop_gradient": lambda x: (
+        x if x.op in ("const", "hold") or x.dtype[0] != "f" else x.apply("hold")
+    ),
 }
 
 
 def _multiply(c: Context, a: Value, b: Value) -> Value:
     """A 0 that is written as a factor does not hide a NaN."""
     written = any(isinstance(atom, Literal) and np.all(atom.val == 0) for atom in c.eqn.invars)
-    return each(_operation("times") if written else lambda x, y: x.to(c.dtype) * y.to(c.dtype), a, b)
+    return each(
+        _operation("times") if written else lambda x, y: x.to(c.dtype) * y.to(c.dtype), a, b
+    )
 
 
 def _round(c: Context, x: Value) -> Value:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from .graph import Node
 
 
-
 def _share(wins: Node, a: Node, b: Node) -> Node:
     return wins.where(a.like(1), a.apply("eq", b).where(a.like(0.5), 0))
 

@@ -220,7 +220,9 @@ def _jacobians(eqn: Any, moved: list[int]) -> Any:
         found = eqn.primitive.bind(*functions, *args, **params)
         return [found[index] for index in _floats(eqn.outvars)]
 
-    sizes = [sum(v.aval.size for v in side) for side in (eqn.outvars, [eqn.invars[i] for i in moved])]
+    sizes = [
+        sum(v.aval.size for v in side) for side in (eqn.outvars, [eqn.invars[i] for i in moved])
+    ]
     if math.prod(sizes) > arrays.MOST_ENTRIES:
         raise Unsupported("a function with a custom derivative has too many arguments")
     jacobian = jax.jacrev if eqn.primitive.name == "custom_vjp_call" else jax.jacfwd

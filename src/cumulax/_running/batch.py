@@ -7,7 +7,6 @@ in `shared` have none, and are computed once.
 import concurrent.futures
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,23 +18,30 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from .._arrays import is_double
-from .._compile import jit, options
+from .._compile import options
+from .._kernel.cpu import cores
 
 Pair = tuple[Any, Any]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def platform(pair: Pair) -> str:
+    """Where a call on these values would run now."""
+    placed = [x for x in jax.tree.leaves(pair) if isinstance(x, jax.Array) and x.committed]
+    return next(iter((placed[0] if placed else jnp.zeros(())).devices())).platform
 
 
-@jit
+@eqx.filter_jit
+def traced_once(function: Callable, own: Any, shared: Any) -> Pair:
+    return function(own, shared)
+
+
 def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
     """All paths, at most `chunk` at a time."""
     own, shared = pair
     paths = _paths(own)
 
     def together(own: Any) -> Pair:
-        return jax.vmap(lambda one: function(one, shared), out_axes=(0, None))(own)
+        return jax.vmap(lambda one: traced_once(function, one, shared), out_axes=(0, None))(own)
 
     if paths <= chunk:
         return together(own)
@@ -47,8 +53,7 @@ def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
     return own, jax.tree.map(lambda x: x[0], common)
 
 
-@jit
-def on_devices(function: Callable, pair: Pair, chunk: int, devices: Sequence) -> Pair:
+def on_devices(on_one: Callable, pair: Pair, devices: Sequence) -> Pair:
     """An equal share of the paths on each device. Across hosts, each gets the whole result."""
     mesh, paths = Mesh(np.array(devices), ("paths",)), _paths(pair[0])
     arrays, others = eqx.partition(pair[1], eqx.is_array)
@@ -56,7 +61,7 @@ def on_devices(function: Callable, pair: Pair, chunk: int, devices: Sequence) ->
     split = PartitionSpec("paths"), PartitionSpec()
 
     def local(own: Any, arrays: Any) -> Pair:
-        return on_device(function, (own, eqx.combine(arrays, others)), chunk)
+        return on_one((own, eqx.combine(arrays, others)))
 
     spread = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     own, shared = spread(own, arrays)

@@ -1,9 +1,7 @@
 """The default Diffrax solvers, and fitting a stock one to this library's loop."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -13,43 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def _tableau(stages: Sequence, weights: Sequence, embedded: Sequence) -> np.ndarray:
-    """A row of weights on the slopes for each stage, then for the step, then for its error."""
-    rows = [*stages, weights, np.subtract(weights, embedded)]
-    return np.array([np.pad(np.array(row, float), (0, len(weights) - len(row))) for row in rows])
-
-
-HEUN = _tableau(((), (1,)), (1 / 2, 1 / 2), (1, 0))
-SHU_OSHER = _tableau(((), (1,), (1 / 4, 1 / 4)), (1 / 6, 1 / 6, 2 / 3), (1 / 2, 1 / 2, 0))
-# Heun's step in the shape of Shu and Osher's, with no error to report.
-HEUN_IN_THREE = _tableau(((), (1,), (1 / 4, 1 / 4)), (1 / 2, 1 / 2, 0), (1 / 2, 1 / 2, 0))
-CASH_KARP = _tableau(
-    (
-        (),
-        (1 / 5,),
-        (3 / 40, 9 / 40),
-        (3 / 10, -9 / 10, 6 / 5),
-        (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
-        (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
-    ),
-    (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771),
-    (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4),
-)
-
-
 class RungeKutta(diffrax.AbstractAdaptiveSolver):
     """An explicit embedded Runge–Kutta method, for a Stratonovich equation on a smooth path.
 
     Unlike Diffrax's own, it keeps each leaf of the state apart, so `vmap` does not copy what a
-    batch shares. With `unroll` the stages fuse; without it the vector field compiles once.
+    batch shares.
+
+    Attributes:
+        stages: for each stage but the first, its weights on the earlier slopes.
+        weights, embedded: those of the step, and of the step of one order less.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
 
-    tableau: Any
     accuracy: int = eqx.field(static=True)
-    unroll: bool = eqx.field(static=True, default=False)
+    stages: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    weights: tuple[float, ...] = eqx.field(static=True)
+    embedded: tuple[float, ...] = eqx.field(static=True)
 
     def order(self, terms: Any) -> int:
         return self.accuracy
@@ -63,61 +42,45 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        control, matrix = terms.contr(t0, t1), self.tableau
+        """Each slope goes at once into the stages that wait for it, so none is stored."""
+        control, count = terms.contr(t0, t1), len(self.stages)
 
-        def slope(share: Any, change: Any) -> Any:
-            y = jax.tree.map(jnp.add, y0, change)
-            return terms.vf_prod(t0 + share * (t1 - t0), y, args, control)
+        def stage(state: tuple, given: tuple) -> tuple[tuple, None]:
+            ((y, *waiting), totals), (share, ahead, last) = state, given
+            slope = terms.vf(t0 + share * (t1 - t0), y, args)
 
-        if self.unroll:
-            slopes: list[Any] = []
-            for row in matrix[:-2]:
-                slopes.append(slope(float(row.sum()), _combine(row.tolist(), slopes, y0)))
-        else:
-            slopes = _scanned(slope, jnp.asarray(matrix[:-2]), y0)
-        last = matrix[-2:].tolist() if isinstance(matrix, np.ndarray) else matrix[-2:]
-        change, error = (_combine(row, slopes, y0) for row in last)
+            def add(total: Any, weight: Any) -> Any:
+                return jax.tree.map(lambda a, k: a + weight * k, total, slope)
+
+            waiting = list(map(add, [*waiting, y0], ahead * control))
+            return (waiting, list(map(add, totals, last * control))), None
+
+        shares = np.array([0.0, *map(sum, self.stages)])
+        ahead = np.zeros((count + 1, count))
+        for later, row in enumerate(self.stages):
+            for earlier, weight in enumerate(row):
+                ahead[earlier, later - earlier] = weight
+        last = np.c_[self.weights, np.subtract(self.weights, self.embedded)]
+        start = [y0] * count, [jax.tree.map(jnp.zeros_like, y0)] * 2
+        change, error = jax.lax.scan(stage, start, (shares, ahead, last))[0][1]
         y1 = jax.tree.map(jnp.add, y0, change)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _scanned(slope: Callable, stages: Any, y0: Any) -> list[Any]:
-    count = len(stages)
-    # Writing into a stack moves less memory, but a batch of scalars would not vectorise.
-    stacked = count > 3 or any(leaf.size > 1 for leaf in jax.tree.leaves(y0))
-
-    def apart(kept: Any) -> list[Any]:
-        return (
-            [jax.tree.map(operator.itemgetter(j), kept) for j in range(count)] if stacked else kept
-        )
-
-    def stage(kept: Any, given: tuple) -> tuple[Any, None]:
-        index, share, row = given
-        found = slope(share, _combine(row, apart(kept)[:-1], y0))
-        if stacked:
-            place = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-            return jax.tree.map(place, kept, found), None
-        choices = (functools.partial(jnp.where, index == j) for j in range(count - 1))
-        return [
-            *(jax.tree.map(c, found, old) for c, old in zip(choices, kept, strict=False)),
-            found,
-        ], None
-
-    zeros = [jax.tree.map(jnp.zeros_like, y0)] * count
-    if stacked:
-        zeros = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y0)
-    indices = jnp.arange(count, dtype=jnp.uint32)
-    return apart(jax.lax.scan(stage, zeros, (indices, stages.sum(1), stages))[0])
-
-
-def _combine(row: Any, slopes: list[Any], like: Any) -> Any:
-    weights = [row[index] for index in range(len(slopes))]
-
-    def leaf(y: Any, *ks: Any) -> Any:
-        used = [a * k for a, k in zip(weights, ks, strict=True) if not isinstance(a, float) or a]
-        return sum(used[1:], used[0]) if used else jnp.zeros_like(y)
-
-    return jax.tree.map(leaf, like, *slopes)
+HEUN = RungeKutta(2, ((1.0,),), (1 / 2, 1 / 2), (1.0, 0.0))
+SHU_OSHER = RungeKutta(3, ((1.0,), (1 / 4, 1 / 4)), (1 / 6, 1 / 6, 2 / 3), (1 / 2, 1 / 2, 0.0))
+CASH_KARP = RungeKutta(
+    5,
+    (
+        (1 / 5,),
+        (3 / 40, 9 / 40),
+        (3 / 10, -9 / 10, 6 / 5),
+        (-11 / 54, 5 / 2, -70 / 27, 35 / 27),
+        (1631 / 55296, 175 / 512, 575 / 13824, 44275 / 110592, 253 / 4096),
+    ),
+    (37 / 378, 0.0, 250 / 621, 125 / 594, 0.0, 512 / 1771),
+    (2825 / 27648, 0.0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4),
+)
 
 
 def adopt(solver: Any, adaptive: bool, tolerance: float) -> Any:

@@ -65,7 +65,8 @@ def adaptive_steps(
         y = state[0]
         if control.longest is not None:
             size = jnp.minimum(size, control.longest(t, jax.lax.stop_gradient(y)))
-        pieces = jnp.ceil((1 - t) / size)
+        # The quotient is often a whole number, which rounding must not tip either way.
+        pieces = jnp.ceil((1 - t) / size * (1 - 1e-5))
         reach = jnp.where(pieces > 1, t + (1 - t) / pieces, 1.0)
         y1, estimate, solved = step(solver, field, t, jnp.where(keep, reach, t), y)
         error = control.error(*jax.lax.stop_gradient((estimate, y1)), t, reach)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._closure.vertices import Piece, Vertex
 from .einsum import einsum, symmetrise
+from .symmetry import symmetric
 
 
 def taylor(function: Callable, x: Float[Array, " d"], degree: int) -> tuple[Array, ...]:
@@ -28,7 +29,7 @@ def taylor(function: Callable, x: Float[Array, " d"], degree: int) -> tuple[Arra
         highest, found = along(jnp.ones_like(x))
         return *found, highest[..., None]
     highest, found = jax.vmap(along, out_axes=(-1, None))(jnp.eye(x.size))
-    return *found, highest
+    return *found, symmetric(highest, (highest.ndim - degree, degree))
 
 
 def degree_of(function: Callable, x: Float[Array, " d"], limit: int) -> int:

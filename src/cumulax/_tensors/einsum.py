@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .symmetry import symmetric
+
 # Up to this many entries, two matrix products symmetrise a tensor faster than its transposes do.
 _PROJECTED = 256
 
@@ -47,7 +49,7 @@ def symmetrise(tensor: Array, first: int, count: int) -> Array:
     for last in range(first + 1, first + count):
         swapped = (jnp.swapaxes(tensor, axis, last) for axis in range(first, last))
         tensor = sum(swapped, tensor) * (1 / (last - first + 1))
-    return tensor
+    return symmetric(tensor, (first, count))
 
 
 @functools.cache
@@ -65,4 +67,13 @@ def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:
     axes = list(range(tensor.ndim))
     for leg in legs:
         tensor = einsum(matrix, [leg, "old"], tensor, [*axes[:leg], "old", *axes[leg + 1 :]], axes)
+    return tensor
+
+
+def on_alike_legs(matrix: Array, tensor: Array, first: int, count: int) -> Array:
+    """As `on_legs`, for `count` legs from `first` on, in which the tensor is symmetric."""
+    tensor = symmetric(tensor, (first, count))
+    for done in range(1, count + 1):
+        tensor = on_legs(matrix, tensor, [first + done - 1])
+        tensor = symmetric(tensor, (first, done), (first + done, count - done))
     return tensor

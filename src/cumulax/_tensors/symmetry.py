@@ -15,7 +15,9 @@ _symmetric = jax.extend.core.Primitive("cumulax_symmetric")
 
 def symmetric(tensor: Array, *groups: tuple[int, int]) -> Array:
     """The same tensor, which is symmetric in each group: (first axis, number of axes)."""
-    groups = tuple((first, count) for first, count in groups if count > 1 and tensor.shape[first] > 1)
+    groups = tuple(
+        (first, count) for first, count in groups if count > 1 and tensor.shape[first] > 1
+    )
     return _symmetric.bind(tensor, groups=groups) if groups else tensor
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from .._closure.system import System
 from .._closure.terms import GAMMA, MU, Template
-from .einsum import on_legs, symmetrise
+from .einsum import on_alike_legs, symmetrise
+from .symmetry import symmetric
 
 
 class Templates(eqx.Module):
@@ -29,6 +30,11 @@ class Templates(eqx.Module):
 
     def replace(self, reference: Array, tensors: dict[Template, Array]) -> "Templates":
         return Templates(reference, tensors, self.system)
+
+    def symmetric(self) -> "Templates":
+        """The same, marked as symmetric in each kind of leg. Each reader in a loop starts here."""
+        tensors = {t: symmetric(x, (0, t.xi), (t.xi, t.zeta)) for t, x in self.tensors.items()}
+        return self.replace(self.reference, tensors)
 
     @property
     def mu(self) -> Float[Array, " d"]:
@@ -67,4 +73,4 @@ def apply_Phi_r(Phi: Float[Array, "d d"], template: Template, tensor: Array) -> 
 
     In continuous time the plan holds its generator: A − ΓCᵀR⁻¹C on each ξ leg, A on each ζ leg.
     """
-    return on_legs(Phi, tensor, range(template.xi))
+    return on_alike_legs(Phi, tensor, 0, template.xi)
