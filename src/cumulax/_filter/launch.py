@@ -10,9 +10,10 @@ import jax.numpy as jnp
 
 from .._compile import jit
 from .._data import AbstractData, Samples
-from .._expansion.methods import AbstractExpansion
+from .._grid.method import Grid
 from .._method import AbstractMethod, Request
 from .._model import Model
+from .._particles import Particles
 from .._running import backend, batch
 from .._running.backend import Choice, Load, check_backend
 from .._running.memory import Sizes, count_bytes
@@ -136,7 +137,7 @@ def _dispatch(
     load = Load(
         paths if record.path.ndim else None,
         record.rows,
-        layout.numbers if isinstance(job.method, AbstractExpansion) else None,
+        None if isinstance(job.method, Grid | Particles) else layout.numbers,
         chunk,
         record.path.ndim > 0
         and (paths > chunk or paths * record.rows * layout.sizes.own >= _THREADED_BYTES),
@@ -187,7 +188,7 @@ def _survey(job: Job, record: Record, devices: int) -> _Layout:
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
         sizes.refuse_unless_fits(record.path.size, rows, devices)
-    return _Layout(shared, sizes, sum(leaf.size for leaf in jax.tree.leaves(cursor.belief)))
+    return _Layout(shared, sizes, max(leaf.size for leaf in jax.tree.leaves(cursor.belief)))
 
 
 @jit

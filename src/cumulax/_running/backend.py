@@ -24,8 +24,8 @@ _LOG = logging.getLogger("cumulax")
 # The scalar operations that compile about as fast as XLA does, and the most that a batch of
 # `_LONG` rows in all repays.
 _FREE, _MOST, _LONG = 50_000, 200_000, 20_000
-# A belief has at least this many operations for each of its numbers.
-_PER_NUMBER = 30
+# A program has at least this many operations for each number in its largest tensor.
+_PER_NUMBER = 20
 
 
 class Choice(NamedTuple):
@@ -39,7 +39,7 @@ class Load(NamedTuple):
     """What is to be run. `paths` is None for a single series.
 
     Attributes:
-        numbers: the size of one path's belief; None if the kernel does not suit the method.
+        numbers: the size of one path's largest tensor; None if the kernel does not suit the method.
         chunk: how many paths XLA takes at a time.
         threaded: whether XLA's chunks are worth a thread each.
     """
