@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Int
 
+from ._errors import Finding, Remedy
+from ._evidence import Evidence
 from ._interval import Interval
 from ._model import Coefficients, Model
 
@@ -119,6 +121,14 @@ class AbstractMethod(eqx.Module):
     def essential(self, belief: Any) -> Any:
         """The part of the belief that is finite unless the path has failed."""
         return belief
+
+    def doubts(self, evidence: Evidence) -> list[Finding]:
+        """Its own reasons not to trust a finished run. This alone sees a whole batch, untraced."""
+        return []
+
+    def remedies(self) -> tuple[Remedy, ...]:
+        """Which other method or setting may help when its values stop being finite."""
+        return ()
 
     def check(self, model: Model, request: Request) -> None:
         """Raise a `ValueError` if this method cannot serve. Values may be traced."""

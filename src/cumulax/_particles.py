@@ -6,11 +6,14 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._arrays import whole_number
 from ._coordinates import to_user
 from ._distributions.cloud import Cloud
+from ._errors import Cause, Finding, Remedy
+from ._evidence import Evidence
 from ._interval import Interval
 from ._linalg import matmul, square_root
 from ._method import AbstractMethod, Failure, Outcome, Request, Summary
@@ -24,6 +27,8 @@ _MOST_STEPS = 2**16
 _PROBES = 8
 # The weight that may stop being finite in one interval before the path counts as failed.
 _TOLERATED_LOSS = 1e-3
+# With fewer effective particles, a mean is off by about half a standard deviation or more.
+_COLLAPSED = 5
 
 
 class Swarm(NamedTuple):
@@ -162,6 +167,21 @@ class Particles(AbstractMethod):
         self, coefficients: Coefficients, belief: Any
     ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         return weighted.observed(coefficients, belief.particles, belief.weights)
+
+    def doubts(self, evidence: Evidence) -> list[Finding]:
+        return collapse(evidence)
+
+
+def collapse(evidence: Evidence) -> list[Finding]:
+    fewest = np.where(evidence.ok, evidence.belief.get("fewest", np.inf), np.inf)
+    if not (collapsed := np.asarray(fewest < _COLLAPSED)).any():
+        return []
+    detail = (
+        f"at some time their effective number fell to {fewest.min():.1f}, so the estimates near "
+        "it and the log-likelihood are rough"
+    )
+    words = Cause.PARTICLES_COLLAPSED, "The particles collapsed", detail
+    return [evidence.finding(collapsed, *words, Remedy.MORE_PARTICLES, Remedy.PRECISE_SENSORS)]
 
 
 def _weighed(swarm: Swarm, score: Array, informed: Array) -> Outcome:

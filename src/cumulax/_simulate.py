@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ._arrays import Time, is_traced, whole_number
 from ._compile import jit
 from ._data import AbstractData, Increments, Samples, read_inputs, read_times
-from ._errors import FilterError
+from ._errors import Cause, FilterError, Finding, Remedy
 from ._interval import Interval
 from ._linalg import matmul, square_root
 from ._method import Failure
@@ -24,19 +24,25 @@ from ._solve.repeat import MOST_STEPS, once, repeat
 # The product of a step and the model's rate.
 _REACH = 0.1
 
-_REASONS = {
+_REASONS: dict[Failure, tuple[str, tuple[Remedy, ...]]] = {
     Failure.NOT_FINITE: (
-        "the state or its observation is no longer finite. If the state must stay positive, give "
-        "the model `coordinates=cx.Log()`; if the drift explodes, check it or stop earlier; if "
-        "you set `substeps`, raise it or leave it out"
+        "the state or its observation is no longer finite",
+        (Remedy.LOG_COORDINATES, Remedy.CHECK_DRIFT, Remedy.MORE_SUBSTEPS),
     ),
     Failure.TOO_STIFF: (
         "the steps shrank to nothing, so the state explodes or reaches the edge of its range, or "
-        "the model is very stiff. Check the drift; keep a positive state positive with "
-        "`coordinates=cx.Log()`; for a stiff model add times in between"
+        "the model is very stiff",
+        (Remedy.CHECK_DRIFT, Remedy.LOG_COORDINATES, Remedy.MORE_TIMES),
     ),
-    Failure.TIME_GOES_BACK: "time goes back. Sort `ts`, and set `t0` no later than the first time",
+    Failure.TIME_GOES_BACK: ("time goes back", (Remedy.SORT_TIMES,)),
 }
+
+
+class _Stop(Finding):
+    """A simulated path fails somewhere between two times."""
+
+    def place(self) -> str:
+        return f"by time {self.time:.12g} ({self.count} of {self.paths} paths failed)"
 
 
 def simulate(
@@ -121,18 +127,26 @@ def _intervals(model: Model, times: Time) -> tuple[Array, Array]:
 def _raise_failures(result: Any, failures: Array, ts: Any) -> Any:
     if is_traced((failures, ts)):
         for code, reason in _REASONS.items():
-            message = f"A simulated path failed: {reason}. Outside `jit` this names path and time."
+            finding = Finding(Cause[code.name], "A simulated path failed", *reason)
+            message = f"{finding} Outside `jit` this names path and time."
             result = eqx.error_if(result, (failures == code).any(), message)
         return result
     codes = np.asarray(failures)
     if codes.any():
         path, row = np.argwhere(codes)[0]
-        raise FilterError(
-            f"Path {path} failed by time {np.broadcast_to(ts, codes.shape)[path, row]:.12g} "
-            f"({codes.any(1).sum()} of {len(codes)} paths failed): "
-            f"{_REASONS[Failure(codes[path, row])]}. With `throw=False` a failed path is NaN from "
-            "there on."
+        failure = Failure(codes[path, row])
+        detail, remedies = _REASONS[failure]
+        finding = _Stop(
+            Cause[failure.name],
+            f"Path {path} failed",
+            detail,
+            (*remedies, Remedy.KEEP_FAILED),
+            path=int(path),
+            count=int(codes.any(1).sum()),
+            paths=len(codes),
+            time=float(np.broadcast_to(ts, codes.shape)[path, row]),
         )
+        raise FilterError(finding)
     return result
 
 

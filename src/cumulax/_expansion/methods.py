@@ -16,6 +16,8 @@ from .._arrays import held, whole_number
 from .._closure.system import System, system
 from .._closure.vertices import LINEAR, Degrees, balanced_pieces, small_noise_pieces
 from .._distributions.hermite import Hermite
+from .._errors import Finding, Remedy
+from .._evidence import Evidence
 from .._interval import Interval
 from .._linalg import matmul
 from .._method import AbstractMethod, Outcome, Request, Summary
@@ -23,6 +25,7 @@ from .._model import Coefficients, Model
 from .._tensors.derivatives import degree_of, taylor
 from .._tensors.einsum import einsum, on_legs
 from .._tensors.templates import Templates
+from .doubts import series_doubts
 from .evolve import evolve
 from .report import user_cumulants
 from .update import update
@@ -138,6 +141,12 @@ class AbstractExpansion(AbstractMethod):
         bent = on_legs(cov, curvature[0], [2])
         spread += 0.5 * einsum(bent, "pij", bent, "qji", "pq")
         return value + 0.5 * einsum(curvature[0], "pij", cov, "ij", "p"), spread
+
+    def doubts(self, evidence: Evidence) -> list[Finding]:
+        return series_doubts(evidence, self.order, self.moving)
+
+    def remedies(self) -> tuple[Remedy, ...]:
+        return (Remedy.TRACKING,) * (not self.moving) + (Remedy.LOWER_ORDER,) * (self.order > 1)
 
     def shares_work(self) -> bool:
         return not self.moving

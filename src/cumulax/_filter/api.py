@@ -12,11 +12,11 @@ from .._data import AbstractData
 from .._expansion.methods import MAX_ORDER, AbstractExpansion, Tracking
 from .._method import AbstractMethod, Request
 from .._model import Model
-from .doubts import warn_if_collapsed, warn_if_doubtful, warn_if_times_blur
+from .doubts import doubts, gather, warn, warn_if_times_blur
 from .driver import Job
 from .launch import launch
 from .posterior import Posterior
-from .result import Result
+from .result import Result, suited
 from .state import State
 
 DEFAULT = Tracking(order=3)
@@ -77,14 +77,14 @@ def filter(
     )
     job = Job(model, method, request, save, "residual" if ranks > 1 else None, backend)
     rows, total, state, choice = launch(job, data, start, devices_for(data, devices), progress)
-    result = outcome(state, throw)
+    result = outcome(state, throw, model, method)
     if throw:
-        warn_if_doubtful(rows.summary, result.ok, getattr(method, "moving", True))
-        warn_if_collapsed(state)
+        evidence = gather(model, data, state, rows.summary, rows.extra, save)
+        warn(doubts(model, data, method, evidence))
     ts = data.ts[..., -1:] if save == "final" else data.ts[..., ::save]
     guarded = state.arrays["guarded"]
-    parts = rows.summary, rows.extra, total, state
-    return Posterior(ts, result, guarded, *choice, *parts, method, request, data.labels)
+    parts: Any = *choice, rows.summary, rows.extra, total, state, method, request, data.labels
+    return Posterior(ts, result, guarded, *parts)
 
 
 def log_likelihood(
@@ -107,16 +107,19 @@ def log_likelihood(
     request = Request(0, True, False, data.kind == "increments", *stepping(solver, substeps, rtol))
     job = Job(model, method, request, "final", None, backend)
     _, total, state, _ = launch(job, data, None, devices_for(data, devices))
-    outcome(state, throw)
+    outcome(state, throw, model, method)
     if throw:
-        warn_if_collapsed(state)
+        warn(doubts(model, data, method, gather(model, data, state)))
     return total.sum()
 
 
-def outcome(state: State, throw: bool) -> Result:
+def outcome(
+    state: State, throw: bool, model: Model | None = None, method: AbstractMethod | None = None
+) -> Result:
+    """How each path ended. With the model and the method, an error's remedies suit them."""
     result = Result(state.arrays["failure"], state.arrays["failed_at"])
     if throw:
-        result.throw()
+        result.throw(lambda finding: suited(finding, model, method))
     return result
 
 

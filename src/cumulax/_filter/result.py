@@ -1,5 +1,7 @@
 """How each path ended, and raising when one failed."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,28 +11,25 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import held, is_traced
-from .._errors import FilterError
-from .._method import Failure
+from .._errors import Cause, FilterError, Finding, Remedy
+from .._method import AbstractMethod, Failure
+from .._model import Model
 
-HOW_NOT_TO_THROW = " With `throw=False`, see `post.result`."
+HOW_NOT_TO_THROW = f" {Remedy.NO_THROW.value}"
 _CAUSES = {
-    Failure.NOT_FINITE: (
-        "a value is not finite. Check that the model's functions and their derivatives are finite "
-        "there and that `noise` is not 0. Keep a positive state positive with "
-        "`coordinates=cx.Log()`, or use `Tracking` or a lower order"
-    ),
+    Failure.NOT_FINITE: ("a value is not finite", Remedy.CHECK_FUNCTIONS, Remedy.LOG_COORDINATES),
     Failure.TOO_STIFF: (
         "the solver's steps shrank to nothing, so the model explodes, is not finite there, or is "
-        "very stiff. Check the drift and that `noise` is not 0; keep a positive state positive "
-        "with `coordinates=cx.Log()`; for a stiff model pass `solver=diffrax.Kvaerno5()`"
+        "very stiff",
+        Remedy.CHECK_DRIFT,
+        Remedy.CHECK_FUNCTIONS,
+        Remedy.LOG_COORDINATES,
+        Remedy.STIFF_SOLVER,
     ),
-    Failure.TIME_GOES_BACK: (
-        "time goes back. Sort the rows, and let the data begin no earlier than `t0` or than the "
-        "last time of `start`"
-    ),
+    Failure.TIME_GOES_BACK: ("time goes back", Remedy.SORT_TIMES, Remedy.AFTER_START),
     Failure.LEFT_GRID: (
-        "the posterior reached the grid's edge or is too narrow for it. Widen `bounds` or raise "
-        "`points`"
+        "the posterior reached the grid's edge or is too narrow for it",
+        Remedy.WIDER_GRID,
     ),
 }
 
@@ -57,18 +56,24 @@ class Result(eqx.Module):
     def __str__(self) -> str:
         if is_traced(self):
             return repr(self)
+        return str(self.finding() or "success")
+
+    def finding(self) -> Finding | None:
+        """The first failed path's cause, time and remedies; None if all went well."""
         code = np.asarray(self.code)
         if not code.any():
-            return "success"
+            return None
         first = np.flatnonzero(code)[0]
         facts = code.flat[first], np.asarray(self.time).flat[first], first, np.count_nonzero(code)
         return _describe(*facts, batch=code.ndim > 0)
 
-    def throw(self) -> None:
+    def throw(self, adapt: Callable[[Finding], Finding] = lambda finding: finding) -> None:
         """Raise `FilterError` if a path failed. Under `jit`, JAX wraps it in its runtime error."""
         if not is_traced(self):
-            if np.asarray(self.code).any():
-                raise FilterError(f"{self}{HOW_NOT_TO_THROW}")
+            if finding := self.finding():
+                finding = adapt(finding)
+                remedies = *finding.remedies, Remedy.NO_THROW
+                raise FilterError(dataclasses.replace(finding, remedies=remedies))
             return
 
         def fail(*facts: Any) -> None:
@@ -91,8 +96,18 @@ def _(size: Any, batched: Any, *columns: Array) -> tuple[tuple, tuple]:
     return _first_failure(*whole), (False,) * 4
 
 
-def _describe(code: Any, time: Any, path: Any, count: Any, *, batch: bool) -> str:
-    place = f"on path {int(path)} " if batch else ""
-    others = f" {int(count)} paths failed in all." if count > 1 else ""
-    cause = _CAUSES[Failure(int(code))]
-    return f"The filter failed {place}at t = {float(time):.10g}: {cause}.{others}"
+def _describe(code: Any, time: Any, path: Any, count: Any, *, batch: bool) -> Finding:
+    failure = Failure(int(code))
+    reason: Any = _CAUSES[failure]
+    place: Any = {"path": int(path) if batch else None, "count": int(count), "time": float(time)}
+    return Finding(Cause[failure.name], "The filter failed", reason[0], reason[1:], **place)
+
+
+def suited(finding: Finding, model: Model | None, method: AbstractMethod | None) -> Finding:
+    """With no advice that the user has already followed, and with the method's own."""
+    if model is None or method is None or Remedy.LOG_COORDINATES not in finding.remedies:
+        return finding
+    remedies = [*finding.remedies, *method.remedies()]
+    if model.coordinates is not None:
+        remedies[remedies.index(Remedy.LOG_COORDINATES)] = Remedy.PLAIN_COORDINATES
+    return dataclasses.replace(finding, remedies=tuple(remedies))

@@ -35,6 +35,12 @@ class State(eqx.Module):
         parts = (np.asarray(self.arrays[f"time/{name}"], float) for name in Time._fields)
         return np.asarray(sum(parts))
 
+    @property
+    def belief(self) -> dict[str, Array]:
+        """The method's own arrays, by their names within its belief."""
+        parts = ((name.partition("/"), array) for name, array in self.arrays.items())
+        return {inner: array for (outer, _, inner), array in parts if outer == "belief"}
+
     def require(self, settings: tuple[tuple[str, str], ...]) -> None:
         stored = dict(self.settings)
         for name, value in settings:

@@ -15,7 +15,7 @@ from .._closure.terms import MU
 from .._expansion.methods import AbstractExpansion, Series
 from .._expansion.report import carry_back
 from .._filter.api import DEFAULT, check_arguments, devices_for, outcome, stepping
-from .._filter.doubts import warn_if_doubtful
+from .._filter.doubts import doubts, gather, warn
 from .._filter.driver import Cursor, Job, Row, Tally, blank, check, finish, take_row
 from .._filter.launch import launch
 from .._filter.posterior import Posterior
@@ -59,7 +59,8 @@ def smooth(
     )
     result = outcome(state, throw)
     if throw:
-        warn_if_doubtful(rows.summary, result.ok, method.moving)
+        summary = rows.summary._replace(error_estimate=0 * rows.summary.cumulants[0])
+        warn(doubts(model, data, method, gather(model, data, state, summary)))
     guarded = state.arrays["guarded"]
     parts = rows.summary, None, total, None
     return Posterior(data.ts, result, guarded, *choice, *parts, method, request, data.labels)

@@ -1,0 +1,73 @@
+"""A finished run as the checks see it: on the host, for all its paths at once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ._errors import Cause, Finding, Remedy
+
+# Up to this many numbers NumPy is done before XLA has compiled. Beyond, one fused pass is faster.
+_FEW = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """Arrays have the path axis first in a batch. What was not computed is None.
+
+    Attributes:
+        ok: per path, whether it ran to its end. A failed path is in no further doubt.
+        belief: the last belief's arrays, by their names within it.
+        ts, rows: the data's times, and the indices of those that were saved.
+        mean, cov, error_estimate, residuals: at the saved rows.
+        transformed: whether the model has `coordinates`.
+    """
+
+    ok: Any
+    belief: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    ts: Any = None
+    rows: range | None = None
+    mean: Any = None
+    cov: Any = None
+    error_estimate: Any = None
+    residuals: Any = None
+    transformed: bool = False
+
+    def first(self, flagged: Any, array: Any) -> np.ndarray:
+        """The part of an array that belongs to the first flagged path."""
+        return np.asarray(array)[np.argmax(flagged)] if flagged.ndim else np.asarray(array)
+
+    def finding(
+        self,
+        flagged: Any,
+        cause: Cause,
+        headline: str,
+        detail: str,
+        *remedies: Remedy,
+        saved: Any = None,
+        sensor: int | None = None,
+    ) -> Finding:
+        """About the flagged paths, and the first one's saved row number `saved`."""
+        path = int(np.argmax(flagged)) if flagged.ndim else None
+        row = time = None
+        if saved is not None and self.rows is not None:
+            row, ts = self.rows[int(saved)], np.asarray(self.ts)
+            time = float(ts[row] if ts.ndim == 1 else ts[path or 0, row])
+        count, paths = int(flagged.sum()), flagged.size if flagged.ndim else None
+        return Finding(cause, headline, detail, remedies, path, count, paths, row, time, sensor)
+
+
+def reduced(function: Callable, *arrays: Any) -> tuple[np.ndarray, ...]:
+    """`function(xp, *arrays)`, where `xp` is NumPy or `jax.numpy`, whichever is quicker."""
+    if arrays[0].size > _FEW:
+        return tuple(map(np.asarray, _compiled(function)(*arrays)))
+    with np.errstate(all="ignore"):
+        return tuple(map(np.asarray, function(np, *map(np.asarray, arrays))))
+
+
+@functools.cache
+def _compiled(function: Callable) -> Callable:
+    return jax.jit(functools.partial(function, jax.numpy))
