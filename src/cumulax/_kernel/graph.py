@@ -365,7 +365,10 @@ class Graph:
         loop.next, self.current = dict(changes), loop.parent
         loop.statement = self.pinned("loop", (), loop)
         loop.result = {c: Node(loop.parent, "result", (), c, c.dtype) for c in changes}
-        return list(loop.result.values())
+        # After a pass that is sure to be made, carries that were given one value are one.
+        alike: dict[Node, Node] = {}
+        keys = changes.values() if loop.exact else changes
+        return list(map(alike.setdefault, keys, loop.result.values()))
 
 
 def _factored(node: Node) -> tuple[float, Node]:

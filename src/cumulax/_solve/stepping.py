@@ -19,10 +19,12 @@ class Control(NamedTuple):
     Attributes:
         error: of (error estimate, new state, start, end); a step is kept where it is at most 1.
         longest: of (time, state), the longest step allowed from there.
+        first: the length of the first attempt.
     """
 
     error: Callable
     longest: Callable | None = None
+    first: Any = 1.0
 
 
 def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, Any, Any]:
@@ -78,5 +80,5 @@ def adaptive_steps(
         going = (t < 1) & (size > 1e-30 + shortest * t) & (count < MAX_STEPS)
         return going, kept, (y, t, size, count + 1)
 
-    y, t, _, _ = loop(attempt, wanted, (y, jnp.zeros(()), jnp.ones(()), jnp.int32(0)))
+    y, t, _, _ = loop(attempt, wanted, (y, jnp.zeros(()), control.first * jnp.ones(()), jnp.int32(0)))
     return y, (t == 1) | ~wanted

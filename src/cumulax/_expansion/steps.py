@@ -1,0 +1,111 @@
+"""What decides the steps across an interval: the error allowed, its norm, and the model's rates.
+
+Errors are measured in posterior standard deviations, so no choice depends on units.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._closure.terms import Template
+from .._closure.vertices import LINEAR
+from .._interval import Interval
+from .._linalg import diagonal, matmul, soft_whitener
+from .._model import Model
+from .._tensors.einsum import on_legs
+from .._tensors.symmetry import symmetric
+from .._tensors.templates import Templates
+from .field import Point, derivatives_during
+
+# The solver may err by this share of the series' own error, but by no more than `_LOOSEST`.
+_SHARE, _LOOSEST = 0.05, 0.02
+
+
+def suited_tolerance(templates: Templates, tightest: float) -> Array | float:
+    """A standardised cumulant of rank j is about εʲ⁻², and order n errs by about εⁿ."""
+    higher = {t.rank: tensor for t, tensor in templates.tensors.items() if t.rank > 2}
+    if not higher or not templates.system.moving:
+        return tightest
+    variance = diagonal(templates.Gamma)
+    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0.0)
+    errors = [
+        jnp.abs(_standardised(tensor, scale)).max() ** (templates.system.order / (rank - 2))
+        for rank, tensor in higher.items()
+        if rank <= 4
+    ]
+    return jnp.clip(_SHARE * functools.reduce(jnp.maximum, errors), tightest, _LOOSEST)
+
+
+def first_step(model: Model, interval: Interval, templates: Templates) -> Array:
+    """Rank j changes j times as fast as the mean.
+
+    A longer attempt would be rejected, or worse, be kept on an estimate that does not hold there.
+    """
+    slopes = jax.jacfwd(interval.during(model, jnp.zeros(())).drift)(templates.reference)
+    rank = max(template.rank for template in templates.tensors)
+    pieces = rank / 2 * interval.length * jnp.sqrt(jnp.abs(slopes * slopes.T).sum())
+    return jnp.where((pieces > 1) & (pieces < 1e12), 1 / pieces, 1.0)
+
+
+def fastest_rate(
+    model: Model, interval: Interval, observed: bool, share: Array, point: Point
+) -> Array:
+    """About the spectral radius of |A| + |ΓCᵀR⁻¹C|, per interval. Units do not change it."""
+    x = point.templates.reference
+    found, _ = derivatives_during(model, interval, share, x, LINEAR, observed)
+    rates = jnp.abs(found.drift[1])
+    if observed:
+        sensor = found.observation[1]
+        rates += jnp.abs(matmul(point.templates.Gamma, matmul(sensor.T, sensor)))
+    rates *= interval.length
+    if x.size == 1:
+        return rates[0, 0]
+    # Only closed loops of the matrix count, and powers up to the 12th find them.
+    square = matmul(rates, rates)
+    cube = matmul(square, rates)
+    loops = [diagonal(m).max() ** (1 / k) for k, m in enumerate((rates, square, cube), 1)]
+    scale = 1 + functools.reduce(jnp.maximum, loops)
+    sixth = matmul(cube / scale**3, cube / scale**3)
+    return jnp.maximum(scale - 1, scale * (sixth * sixth.T).sum(1).max() ** (1 / 12))
+
+
+def error_norm(
+    start: Templates, watched: list[Template], tolerance: Array | float, thin: float
+) -> Callable:
+    rounding = 4 * float(jnp.finfo(start.reference.dtype).eps)
+    fresh = diagonal(start.Gamma) <= 0
+    thin = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
+
+    def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
+        errors, now = estimate.templates.symmetric(), point.templates.symmetric()
+        variance = jnp.abs(diagonal(now.Gamma))
+        # A variance that grows from 0 is judged by what it will be at the interval's end.
+        floor = variance * (thin + jnp.where(fresh, 1 / t1 - 1, 0.0))
+        whiten = soft_whitener(now.Gamma, floor)
+        moved = jnp.abs(now.reference - start.reference) / t1
+        allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
+        slack = rounding * jnp.abs(now.reference) + 1e-3 * allowed * moved
+        shift = errors.reference - jnp.clip(errors.reference, -slack, slack)
+        # A state that is known exactly has no standard deviation, so its movement stands in.
+        certain = jnp.where((variance > 0) | (shift == 0), 0.0, shift / (1e-2 * moved))
+        sizes = [matmul(whiten, shift), certain]
+        scale = jnp.where(variance > 0, jax.lax.rsqrt(variance + floor), 0.0)
+        for template in watched:
+            tensor = errors.tensors[template]
+            if template.rank <= 2:
+                sizes.append(on_legs(whiten, tensor, range(template.rank)))
+                continue
+            sizes.append(_standardised(tensor, scale) / template.rank)
+        largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])
+        return largest / allowed
+
+    return norm
+
+
+def _standardised(tensor: Array, scale: Array) -> Array:
+    for leg in range(tensor.ndim):
+        tensor *= jax.lax.broadcast_in_dim(scale, tensor.shape, (leg,))
+    return symmetric(tensor, (0, tensor.ndim))
