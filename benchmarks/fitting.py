@@ -26,6 +26,7 @@ from scipy.optimize import minimize
 import cumulax as cx
 from cumulax._config import build
 from cumulax._config.settings import read_config
+from cumulax._tables.batch import make_data
 from cumulax._tables.dataset import read_dataset
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
@@ -57,7 +58,7 @@ def from_config(name: str, file: Path) -> tuple[Any, Any]:
     def make_model(params: dict) -> cx.Model:
         return build.make_model(config, {**config.values, **params}, config.method, dataset.clock)
 
-    return make_model, build.make_data(dataset, config.data, make_model({}).t0)
+    return make_model, make_data(dataset, config.data, make_model({}).t0)
 
 
 def known(options: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ from ._filter.api import filter, log_likelihood
 from ._filter.posterior import Posterior
 from ._filter.state import load_state, save_state
 from ._fit.api import fit
+from ._fit.load import load_fit
 from ._fit.parameters import bounded, positive
 from ._forecast import forecast
 from ._grid.method import Grid
@@ -20,6 +21,7 @@ from ._paper.fields import gaussian_fields
 from ._particles import Particles
 from ._simulate import simulate
 from ._smooth.api import smooth
+from ._tables.api import read
 
 __version__ = _version("cumulax")
 
@@ -43,10 +45,12 @@ __all__ = [
     "fit",
     "forecast",
     "gaussian_fields",
+    "load_fit",
     "load_state",
     "log_likelihood",
     "plot",
     "positive",
+    "read",
     "save_state",
     "simulate",
     "smooth",

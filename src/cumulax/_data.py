@@ -1,7 +1,7 @@
 """Observations: increments of a path, or samples."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arrays import Time, floats, host_floats, is_traced, outline
+from ._signatures import Inputs, Values, checks_arguments
+from ._untraced import Untraced
 
 
 class AbstractData(eqx.Module):
@@ -20,6 +22,7 @@ class AbstractData(eqx.Module):
         inputs: known inputs by name, each (rows,) or (B, rows).
         hold: what an input does between two times: "linear" or "previous".
         aligned: whether every path misses the same values; None where a transformation hid them.
+        labels: holds the dates and names of the table that `cx.read` took the data from.
     """
 
     kind: eqx.AbstractClassVar[str]
@@ -28,7 +31,7 @@ class AbstractData(eqx.Module):
     inputs: dict[str, Array]
     hold: str = eqx.field(static=True)
     aligned: bool | None = eqx.field(static=True)
-    labels: ClassVar[Any] = None
+    labels: Untraced
 
     @property
     def ts(self) -> Any:
@@ -53,19 +56,28 @@ class AbstractData(eqx.Module):
 class Increments(AbstractData):
     """Increments of dY = h(X) dt + σ dW: `ts` has T + 1 entries and `dY` has T rows.
 
-    Values are (T,), (T, p) or (B, T, p), with NaN where one is missing. `ts` and each of
-    `inputs` are shared or have one row per path. Y is taken as linear between its points.
+    Y is taken as linear between its points. For a table or for dates, use `cx.read`.
+
+    Args:
+        ts: times that never go back: (T + 1,), or (B, T + 1) with a row for each path.
+        dY: (T,), (T, p), or (B, T, p) for a batch, with NaN where a value is missing.
+        inputs: known inputs by name, each shaped like `ts`. The model finds them in `args`.
+        hold: what an input does between two times: "linear" or "previous".
     """
 
     kind: ClassVar[str] = "increments"
 
-    def __init__(self, ts: Any, dY: Any, *, inputs: Any = None, hold: str = "linear") -> None:
+    @checks_arguments
+    def __init__(
+        self, ts: Values, dY: Values, *, inputs: Inputs | None = None, hold: str = "linear"
+    ) -> None:
         self.times, self.values, self.inputs, self.aligned = _read(ts, dY, "dY", inputs, hold)
-        self.hold = hold
+        self.hold, self.labels = hold, Untraced()
 
     @classmethod
+    @checks_arguments
     def from_path(
-        cls, ts: Any, Y: Any, *, inputs: Any = None, hold: str = "linear"
+        cls, ts: Values, Y: Values, *, inputs: Inputs | None = None, hold: str = "linear"
     ) -> "Increments":
         """From Y itself, one row per time. A missing Y loses the increments on both its sides."""
         path = host_floats(Y, "Y")
@@ -81,21 +93,34 @@ class Increments(AbstractData):
 class Samples(AbstractData):
     """Samples y = h(X) + N(0, σσᵀ): `ts` has T entries and `ys` has T rows.
 
-    Shapes are as for `Increments`. Samples at one time are independent measurements.
+    Samples at one time are independent measurements. For a table or for dates, use `cx.read`.
+
+    Args:
+        ts: times that never go back: (T,), or (B, T) with a row for each path.
+        ys: (T,), (T, p), or (B, T, p) for a batch, with NaN where a value is missing.
+        inputs: known inputs by name, each shaped like `ts`. The model finds them in `args`.
+        hold: what an input does between two times: "linear" or "previous".
     """
 
     kind: ClassVar[str] = "samples"
 
-    def __init__(self, ts: Any, ys: Any, *, inputs: Any = None, hold: str = "linear") -> None:
+    @checks_arguments
+    def __init__(
+        self, ts: Values, ys: Values, *, inputs: Inputs | None = None, hold: str = "linear"
+    ) -> None:
         self.times, self.values, self.inputs, self.aligned = _read(ts, ys, "ys", inputs, hold)
-        self.hold = hold
+        self.hold, self.labels = hold, Untraced()
 
     @property
     def ys(self) -> Array:
         return self.values
 
 
-def stack(series: Sequence[Any]) -> AbstractData:
+Data = TypeVar("Data", bound=AbstractData)
+
+
+@checks_arguments
+def stack(series: Sequence[AbstractData]) -> AbstractData:
     """Batch single series of any lengths.
 
     A shorter one is padded with missing values at its last time, so its last rows repeat its
@@ -113,7 +138,8 @@ def stack(series: Sequence[Any]) -> AbstractData:
     xp: Any = jnp if is_traced(series) else np
     longest = max(s.rows for s in series)
     short = [(s, (0, longest - s.rows)) for s in series]
-    return type(series[0])(
+    container: Any = type(series[0])
+    batch = container(
         xp.stack([xp.pad(s.ts, pad, "edge") for s, pad in short]),
         xp.stack([xp.pad(s.values, (pad, (0, 0)), constant_values=np.nan) for s, pad in short]),
         inputs={
@@ -122,6 +148,18 @@ def stack(series: Sequence[Any]) -> AbstractData:
         },
         hold=series[0].hold,
     )
+    if is_traced([s.ts for s in series]):
+        return batch
+    from ._labels.labels import Labels
+
+    parts = [s.labels.value or Labels.numbered(s.ts, None) for s in series]
+    return labelled(batch, Labels.stacked(parts))
+
+
+def labelled(data: Data, labels: Any) -> Data:
+    """`data`, which the caller has just made, with the `Labels` of its table."""
+    data.labels.value = labels
+    return data
 
 
 def read_times(ts: Any) -> Time:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,17 +10,32 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[Path]:
-    """Yield a temporary path with the same ending; it replaces `path` if the block succeeds."""
+    """Yield an empty file with the same ending; it replaces `path` if the block succeeds.
+
+    At no time can anyone read it who could not read the file that it replaces.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    draft = target.with_name(f".{target.stem}.{uuid.uuid4().hex[:8]}{target.suffix}")
+    draft = target.with_name(f".{target.stem[:40]}.{uuid.uuid4().hex[:8]}{target.suffix}")
     try:
+        draft.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         if target.exists():
-            draft.chmod(target.stat().st_mode)
+            _take_rights(draft, target.stat())
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _take_rights(draft: Path, old: os.stat_result) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:
+            # Another group gets only what everyone had.
+            mode = mode & ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    draft.chmod(mode)

@@ -1,19 +1,28 @@
 """Forecasts: the filter, run on from its last state with nothing observed."""
 
-from typing import Any
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from ._arrays import host_floats, is_traced
+from ._arrays import host_floats, is_traced, whole_number
 from ._data import Samples, read_times
+from ._errors import Cause
 from ._filter.api import check_arguments, outcome
-from ._filter.doubts import warn_if_doubtful
+from ._filter.doubts import gather, warn
 from ._filter.driver import Job
 from ._filter.launch import launch
 from ._filter.posterior import Posterior
 from ._filter.result import Result
+from ._model import Model
+from ._signatures import Inputs, Values, checks_arguments
+from ._untraced import Untraced
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Forecast(eqx.Module):
@@ -31,12 +40,42 @@ class Forecast(eqx.Module):
     observation_mean: Array
     observation_cov: Array
     result: Result
+    _labels: Untraced
+
+    @checks_arguments
+    def to_frame(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
+        """As `Posterior.to_frame`, then `forecast`, which is 1, and the sensors' columns.
+
+        Those are COLUMN_forecast and COLUMN_forecast_sd.
+        """
+        from ._labels.frame import to_frame
+
+        sensors = self.observation_mean, self.observation_cov
+        return to_frame(self._labels.value, self.ts, names, (self.mean, self.cov), sensors)
 
 
-def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool = True) -> Forecast:
-    """The state and the observation at the times `ts`, from the end of the data in `post` on.
+@checks_arguments
+def forecast(
+    model: Model,
+    post: Posterior,
+    ts: Values | None = None,
+    inputs: Inputs | None = None,
+    *,
+    throw: bool = True,
+    rows: int | None = None,
+    step: float | None = None,
+) -> Forecast:
+    """The state and the observation at later times, from the end of the data in `post` on.
 
-    `post` comes from `cx.filter` on the same model. `inputs` gives each known input at `ts`.
+    Args:
+        model: the one that was filtered.
+        post: what `cx.filter` returned.
+        ts: the times, shared or with a row for each path. They may be dates if the data had dates.
+        inputs: each known input at those times.
+        throw: whether a failed path raises. If not, see `result`.
+        rows: in place of `ts`, how many rows to add to each series. Dates go on by business days
+            or months where the data do.
+        step: the spacing of those rows, in the model's time. By default it is the data's median.
     """
     if not isinstance(post, Posterior):
         raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
@@ -47,6 +86,7 @@ def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool 
             f"The data had the inputs {stored['inputs']}. Give just those, at the times of the "
             "forecast, as `inputs={name: values}`."
         )
+    ts, labels = _times(post, ts, rows, step)
     ts = host_floats(ts, "ts")
     ts = read_times(ts[None] if ts.ndim == 0 else ts).value
     *batch, _, sensors = post.residuals.shape
@@ -63,9 +103,35 @@ def forecast(model: Any, post: Any, ts: Any, inputs: Any = None, *, throw: bool 
     job = Job(
         model, post._method, request, 1, "observation", "xla" if post.backend == "xla" else "auto"
     )
-    rows, _, last, _ = launch(job, data, state)
-    result = outcome(last, throw)
-    if throw:
-        warn_if_doubtful(rows.summary, result.ok, getattr(post._method, "moving", True))
-    (mean, cov, *_), (observed, observed_cov) = rows.summary.cumulants, rows.extra
-    return Forecast(ts, mean, cov, observed, observed_cov, result)
+    found, _, last, _ = launch(job, data, state)
+    result = outcome(last, throw, model, post._method)
+    if throw and (evidence := gather(model, data, last, found.summary)):
+        # Particles collapse only on data, which `cx.filter` has warned of.
+        doubts = post._method.doubts(evidence)
+        warn([each for each in doubts if each.cause != Cause.PARTICLES_COLLAPSED])
+    (mean, cov, *_), (observed, observed_cov) = found.summary.cumulants, found.extra
+    return Forecast(ts, mean, cov, observed, observed_cov, result, Untraced(labels))
+
+
+def _times(post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:
+    """The times in the model's unit, and their `Labels` if they have any."""
+    if (ts is None) == (rows is None) or (rows is None and step is not None):
+        raise ValueError("Give either the times `ts`, or a number of `rows` and perhaps a `step`.")
+    if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < np.inf):
+        raise ValueError(f"`step` must be a number above 0, in the model's time, not {step!r}.")
+    labels = post._labels.value
+    if rows is None and (labels is None or is_traced(ts)):
+        return ts, None
+    from ._labels.labels import Labels
+    from ._labels.rows import shared_if_equal
+
+    if rows is None:
+        labels = labels.at(ts)
+    else:
+        if labels is None:
+            if is_traced(post.ts) or (np.asarray(post.ts)[..., -1] != post.state.times).any():
+                raise ValueError("`rows` needs all the data's times, outside `jit`. Give `ts`.")
+            labels = Labels.numbered(post.ts, len(post.mean) if post.mean.ndim == 3 else None)
+        labels = labels.later(whole_number(rows, "rows"), step)
+    times = labels.rows.padded(labels.rows.times)
+    return (times if np.ndim(ts) == 2 else shared_if_equal(times)), labels

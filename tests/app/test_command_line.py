@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 import re
 import subprocess
 import sys
@@ -15,8 +16,9 @@ import pytest
 
 import cumulax as cx
 from cumulax.__main__ import main
-from cumulax._cli import main as cli
+from cumulax._cli import wording
 from cumulax._cli.scores import Scoreboard
+from cumulax._errors import Remedy
 
 EXAMPLES = Path(__file__).parents[2] / "configs"
 CONFIG = """\
@@ -194,7 +196,7 @@ def test_fit_finds_the_maximum_and_filter_takes_it(run):
     assert fit["parameters"]["sigma"]["std_error"] == pytest.approx(error, rel=1e-2)
     result = run(FILTER, "--estimates", "fit.json", config=config)
     assert result.log_likelihood == pytest.approx(top, abs=2e-6)
-    Path("fit.json").write_text(json.dumps(fit | {"format_version": 2}))
+    Path("fit.json").write_text(json.dumps(fit | {"format_version": 3}))
     assert "Upgrade" in run(FILTER, "--estimates", "fit.json").err
 
 
@@ -239,8 +241,11 @@ def test_compare_scores_methods_against_a_reference(run):
     row = rf"Grid filter +--- +{grid.rmse_signal:.5f} \({grid.rmse_signal_se:.5f}\)"
     assert re.search(row, result.out) and "Failed" not in result.out
     assert Path("model.png").read_bytes().startswith(b"\x89PNG")
+    assert "Grid filter: backend xla" in result.err and "backend" not in result.out
+    assert re.search("Tracking, order 1: backend (xla|kernel)", result.err)
 
-    result = run("compare model.toml --paths 200 --figure alone.pdf")
+    result = run("compare model.toml --paths 200 --figure alone.pdf --quiet")
+    assert not result.err
     assert f"{method.rmse_signal:.5f}" in result.out and "reference" not in result.out
     assert Path("alone.pdf").read_bytes().startswith(b"%PDF")
 
@@ -329,8 +334,134 @@ def test_compare_refuses_a_method_before_it_runs_any(run):
     assert found.code == 2 and "is for 2 states" in found.err and "Running" not in found.err
 
 
-def test_each_remedy_that_is_reworded_is_one_that_the_library_gives():
+def test_each_name_that_is_reworded_is_one_that_the_library_gives():
     files = [path for path in Path(cx.__file__).parent.rglob("*.py") if "_cli" not in path.parts]
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     texts = [node.value for node in nodes if isinstance(getattr(node, "value", None), str)]
-    assert [words for words in cli._IN_CONFIGS if not any(words in text for text in texts)] == []
+    assert [words for words in wording.NAMES if not any(words in text for text in texts)] == []
+
+
+@pytest.mark.parametrize("remedy", Remedy, ids=lambda remedy: remedy.name)
+def test_no_remedy_speaks_of_python(remedy):
+    sentence = wording.REMEDIES.get(remedy, remedy.value)
+    assert not re.search(r"cx\.|np\.|jax|diffrax|\w=|`start`|NaN", sentence)
+
+
+def test_an_outlier_is_placed_by_series_date_and_column(run):
+    config = CONFIG.replace('observation = ["x"]', 'observation = ["x", "x"]')
+    config += 'time_unit = "day"\nseries = "who"\nobserved = ["0 * y", "y"]'
+    parts = DATA.assign(who="a"), DATA.assign(who="b", y=np.where(TS == 4, -999, YS))
+    result = run(FILTER, config=config, data=pd.concat(parts).assign(day=DATES.append(DATES)))
+    assert result.code == 0 and "in series 'b' at day 2020-02-29 in column 'y'" in result.err
+    assert "`missing` in [data]" in result.err and "cx." not in result.err
+
+
+def test_fit_checks_its_result_in_the_files_terms(run):
+    config = CONFIG.replace("rate = 0.5", "rate = { start = 0.5, lower = 0.1, upper = 2 }")
+    data = DATA.assign(y=np.where(TS == 4, -99, YS))
+    result = run("fit model.toml data.csv --out fit.json", config=config, data=data)
+    notes = " ".join(json.loads(Path("fit.json").read_text())["notes"])
+    for text in (result.err, notes, " ".join(result.out.split())):
+        assert "at day 4:" in text and "`missing` in [data]" in text
+
+
+def test_fit_adds_profile_intervals(run):
+    config = CONFIG.replace("sigma = 0.8", "sigma = { start = 3.0, lower = 0.1 }")
+    command = "fit model.toml data.csv --out fit.json --set rate=1"
+    result = run(command, "--profile", "--level", 0.9, "--plot", "profile.png", config=config)
+    fit = json.loads(Path("fit.json").read_text())
+    ends = fit["parameters"]["sigma"]["profile"]["interval"]
+    falls = [fit["log_likelihood"] - exact(TS, YS, 1.0, end)[1] for end in ends]
+    np.testing.assert_allclose(falls, 1.3528, atol=2e-3)
+    assert f"sigma  {ends[0]:.5g} to {ends[1]:.5g}" in result.out and Path("profile.png").exists()
+    assert cx.load_fit("fit.json").params == {
+        "rate": 1.0,
+        "sigma": fit["parameters"]["sigma"]["estimate"],
+    }
+    assert "no free parameter" in run(command, "--profile", "rate", config=config).err
+    assert "Add --profile" in run(command, "--level", 0.9, config=config).err
+
+
+def test_an_input_may_be_missing_where_nothing_reads_it(run):
+    config = CONFIG.replace("noise = 0.3", 'noise = "bar"') + 'inputs = ["bar", "unused"]'
+    data = DATA.assign(bar=np.where(np.isnan(YS), np.nan, 0.3), unused=np.nan)
+    result = run(FILTER, config=config, data=data)
+    assert result.log_likelihood == pytest.approx(exact(TS, YS)[1], abs=2e-6)
+    in_drift = config.replace("-rate * x", "bar - x")
+    for refused in (
+        run(FILTER, config=in_drift, data=data),
+        run(FILTER, config=config, data=data.fillna({"y": 0})),
+    ):
+        assert refused.code == 2 and re.search("line 4, column 'bar'.*`fill = ", refused.err)
+
+
+def test_a_draft_is_as_private_as_the_file_that_it_replaces(run, monkeypatch):
+    modes, fsync = [], os.fsync
+    monkeypatch.setattr(
+        os, "fsync", lambda file: (modes.append(os.fstat(file).st_mode), fsync(file))
+    )
+    for name in ("out.parquet", "state"):
+        Path(name).touch(0o600)
+    assert run(FILTER, "--out", "out.parquet", "--save-state", "state").code == 0
+    modes += [Path(name).stat().st_mode for name in ("out.parquet", "state")]
+    assert len(modes) == 5 and {mode & 0o777 for mode in modes} == {0o600}
+    assert run(FILTER).code == 0
+    assert Path("out.csv").stat().st_mode == Path("data.csv").stat().st_mode
+
+
+def test_smoothing_is_shared_among_the_devices(run, monkeypatch):
+    results, smooth = [], cx.smooth
+    monkeypatch.setattr(cx, "smooth", lambda *a, **k: results.append(smooth(*a, **k)) or results[0])
+    data = pd.concat([DATA.assign(who="a"), DATA.assign(who="b", y=-YS)])
+    found = run(FILTER, "--smooth", "--devices", 2, config=CONFIG + 'series = "who"', data=data)
+    assert found.code == 0 and len(results[0].mean.devices()) == 2
+    moments = np.vstack([exact(TS, ys, past_only=False)[0] for ys in (YS, -YS)])
+    np.testing.assert_allclose(written()[["x", "x_sd"]], moments, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("environment", "own"),
+    [
+        ({"SLURM_LOCALID": "0"}, [0, 1, 2, 3]),
+        ({"SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}, [4, 5, 6, 7]),
+        ({"SLURM_LOCALID": "1", "CUDA_VISIBLE_DEVICES": "4,5,6,7"}, [0, 1, 2, 3]),
+        ({"OMPI_COMM_WORLD_LOCAL_RANK": "1"}, [4, 5, 6, 7]),
+        ({"SLURM_LOCALID": "0", "JAX_LOCAL_DEVICE_IDS": "2,3,4,5"}, None),
+        ({}, None),
+    ],
+)
+def test_a_process_under_a_cluster_manager_claims_its_devices(run, monkeypatch, environment, own):
+    calls = []
+    jax.devices()
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **keys: calls.append(keys))
+    run("filter model.toml absent.csv --out out.csv --distributed --devices 4")
+    assert calls == [{"local_device_ids": own}]
+
+
+def test_a_cut_off_file_in_the_cache_is_replaced(tmp_path):
+    (tmp_path / "model.toml").write_text(CONFIG)
+    DATA.to_csv(tmp_path / "data.csv")
+    settings = {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cumulax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "PYTHONPATH": str(Path(cx.__file__).parents[1]),
+    }
+
+    def warnings_of_a_run():
+        command, environment = (
+            [sys.executable, "-m", "cumulax", *FILTER.split()],
+            os.environ | settings,
+        )
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, check=True
+        )
+        return done.stderr.count(b"warning")
+
+    warnings_of_a_run()
+    entries = list((tmp_path / "cumulax").glob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert warnings_of_a_run() == 0
+    assert entries and all(entry.stat().st_size > 100 for entry in entries)

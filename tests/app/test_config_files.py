@@ -8,8 +8,10 @@ import pytest
 import cumulax as cx
 from cumulax._config.build import make_method, make_model
 from cumulax._config.settings import read_config
+from cumulax._filter.launch import rehearse
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+RELEASED = sorted((Path(__file__).parents[1] / "release/v0_1_0/configs").glob("*.toml"))
 CONFIG = """\
 # Débit du Nil
 [model]
@@ -156,10 +158,19 @@ def test_new_parameter_values_compile_nothing(read):
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_the_first_releases_configs_are_all_there():
+    assert len(RELEASED) == 14
+
+
+@pytest.mark.parametrize(
+    "path", EXAMPLES + RELEASED, ids=lambda path: f"{path.stem}{' of 0.1.0' * (path in RELEASED)}"
+)
 def test_each_example_builds(path):
     config = read_config(path)
     for method in filter(None, [config.method, config.compare.reference, *config.compare.methods]):
         assert make_method(method)[0].highest_rank() >= 2
+        rehearse(
+            make_model(config, config.values, method), make_method(method)[0], config.data.inputs
+        )
     model = make_model(config, config.values)
     assert isinstance(model, cx.Model) and model.states == len(config.model.states)

@@ -1,11 +1,14 @@
 import datetime
 import io
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import cumulax as cx
 from cumulax._labels.clock import later_dates
 from cumulax._tables.dataset import read_dataset
 from cumulax._tables.settings import DataConfig
@@ -158,9 +161,12 @@ def test_columns_may_be_expressions_or_have_odd_names(read):
 
 def test_series_are_grouped_in_order_of_appearance(read):
     dataset = read("id,year,flow\nb,0,1\n007,0,2\nb,1,3\n007,2,4\nb,1,5\n", series="id")
-    assert list(dataset.labels) == ["b", "007"] and list(dataset.rows.lengths) == [3, 2]
+    assert list(dataset.labels.series) == ["b", "007"] and list(dataset.rows.lengths) == [3, 2]
     np.testing.assert_array_equal(dataset.values[:, 0], [1, 3, 5, 2, 4])
-    assert list(read("id,year,flow\n2,0,1\n1.0,0,2\n2.0,1,3\n", series="id").labels) == [2, 1]
+    assert list(read("id,year,flow\n2,0,1\n1.0,0,2\n2.0,1,3\n", series="id").labels.series) == [
+        2,
+        1,
+    ]
 
 
 def test_every_digit_is_read(read):
@@ -249,3 +255,147 @@ def test_a_file_past_a_limit_is_refused(read, monkeypatch, content, limit):
 def test_a_header_too_far_down_is_refused_with_the_limit(read):
     with pytest.raises(ValueError, match="first 1,000 lines"):
         read("title\n" * limits.HEADER_LINES + CLEAN)
+
+
+BARE = CLEAN.partition("\n")[2]
+SPACED = BARE.replace("1872,", "1872,NaN").replace(",", "  ")
+HEADLESS = {
+    "commas": BARE,
+    "semicolons": BARE.replace(",", ";").replace(".", ","),
+    "under a comment": "% The Nile, 1871 to 1873\n%\n" + SPACED,
+    "under a tight comment": "%Nile\n" + BARE.replace("1872,", "% a note, here\n1872,"),
+    "spaces and decimal commas": SPACED.replace(".", ","),
+    "under a title": "The flow by year\n\n" + BARE,
+    "with a header after all": CLEAN,
+}
+
+
+@pytest.mark.parametrize("form", HEADLESS)
+@pytest.mark.parametrize(
+    "keys",
+    [{"time": 1, "observed": 2}, {"columns": ["year", "flow"], "time": "year", "observed": "flow"}],
+    ids=["by position", "by name"],
+)
+def test_a_file_needs_no_header(tmp_path, form, keys):
+    (path := tmp_path / "data.txt").write_text(HEADLESS[form])
+    data = cx.read(path, **keys)
+    np.testing.assert_array_equal(data.ts, TIMES)
+    np.testing.assert_array_equal(data.ys[:, 0], VALUES)
+
+
+def test_a_row_of_data_is_never_taken_for_the_header(read):
+    for time, observed in (("year", "flow"), ("1871", "1120.5")):
+        for content in (BARE, HEADLESS["under a comment"]):
+            with pytest.raises(ValueError, match="no header.*`columns = "):
+                read(content, time, (observed,))
+    with pytest.warns(UserWarning, match="line 1 is taken as a header"):
+        assert read("0,1\n5,6\n", "0", ("1",)).values == 6
+    with pytest.raises(ValueError, match="has 2 columns, but.*column 3"):
+        read(BARE, "column 1", ("column 3",))
+
+
+def test_a_per_cent_sign_may_begin_a_comment_or_a_name(read):
+    np.testing.assert_array_equal(read("% year flow\n" + SPACED).values[:, 0], VALUES)
+    dataset = read("%id,year,flow\n%fat,1,2\n% a, b, c\n%ash,1,3\n", series="%id")
+    assert list(dataset.labels.series) == ["%fat", "%ash"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"year" "flow"\n"1" 1871 1120.5\n"5" 1872 NA\n"7" 1873 -963.25\n',
+        "year\tflow\n1\t1871\t1120.5\n2\t1872\tNA\n3\t1873\t-963.25\n",
+        "year,flow\nwet,1871,1120.5\nlost,1872,\ndry,1873,-963.25\n",
+    ],
+    ids=range(3),
+)
+def test_row_names_that_the_header_leaves_out(read, content):
+    dataset = read(content)
+    np.testing.assert_array_equal(dataset.rows.times, TIMES)
+    np.testing.assert_array_equal(dataset.values[:, 0], VALUES)
+
+
+def test_row_names_that_could_be_data_need_their_setting(read):
+    content = "year,flow\n1,20,5\n2,30,5\n"
+    with pytest.raises(ValueError, match="`row_names = true`"):
+        read(content)
+    assert list(read(content, row_names=True).rows.times) == [20, 30]
+    dated = read('"flow"\n"2020-01-01" 1\n"2020-01-03" 2\n', "rownames", time_unit="day")
+    assert list(dated.rows.times) == [0, 2]
+
+
+def test_rows_may_be_counted_for_their_time(read):
+    dataset = read("id,flow\na,NA\nb,2\n\na,3\n", row_number=True, series="id")
+    assert list(dataset.rows.times) == [0, 1, 0]
+    np.testing.assert_array_equal(dataset.values[:, 0], [np.nan, 3, 2])
+    with pytest.warns(UserWarning, match="line 4 is empty"):
+        dataset = read("flow\nNA\n1\n\n3\n\n", row_number=True)
+    np.testing.assert_array_equal(dataset.values[:, 0], [np.nan, 1, np.nan, 3])
+
+
+def two_series(one, other):
+    return f"id,year,flow\n{one},1,1\n{other},2,2\n{one},3,3\n"
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_of_series_that_are_equal_or_plainly_different(read):
+    for one, other in (("Z\u00fcrich", "Zu\u0308rich"), ("A 1", "\uff21\u00a01")):
+        assert list(read(two_series(one, other), series="id").labels.series) == [one]
+    for pair in (("A+", "A-"), ("s1.1", "s11"), ("s1", "s10"), ("काम", "कम"), ("?", "!")):
+        assert tuple(read(two_series(*pair), series="id").labels.series) == pair
+
+
+@pytest.mark.parametrize("other", ["north east", "North East.", "NorthEast", "North-Éast"])
+def test_names_of_series_that_are_nearly_equal(read, other):
+    with pytest.warns(UserWarning, match=f"line 3: '{other}' and 'North East' are read as two"):
+        assert len(read(two_series("North East", other), series="id").rows.lengths) == 2
+
+
+GAPS = "id,year,flow,u\na,0,1,2\nb,0,1,7\na,1,NA,.\nb,1,1,9\na,4,1,6\n"
+
+
+@pytest.mark.parametrize(("fill", "value"), [("previous", 2), ("linear", 3), (0, 0), ({"u": 5}, 5)])
+def test_a_gap_in_an_input_is_filled_within_its_series(tmp_path, fill, value):
+    (path := tmp_path / "data.csv").write_text(GAPS)
+    keys = {"time": "year", "observed": "flow", "inputs": "u", "series": "id"}
+    with pytest.raises(ValueError, match='line 4.*`fill = "previous"`.* in `cx.read`'):
+        cx.read(path, **keys)
+    assert cx.read(path, **keys, fill=fill).inputs["u"].tolist() == [[2, value, 6], [7, 9, 9]]
+    path.write_text(GAPS.replace("1,7", "1,"))
+    with pytest.raises(ValueError, match="line 3.*no value to fill it from"):
+        cx.read(path, **keys, fill="previous")
+
+
+def test_periods_in_parquet_are_dates_in_a_new_process(tmp_path):
+    months = pd.period_range("2020-01", periods=3, freq="M")
+    dated(months).to_parquet(path := tmp_path / "data.parquet")
+    program = (
+        "import sys, cumulax as cx; print(cx.read(sys.argv[1], time='year', time_unit='day').ts)"
+    )
+    found = subprocess.check_output([sys.executable, "-c", program, path], text=True)
+    assert found.split() == ["[", "0.", "31.", "60.]"]
+
+
+@pytest.mark.parametrize(
+    ("first", "save"),
+    [
+        (1659, lambda dates: dated([each.isoformat() for each in dates]).to_csv()),
+        (1700, lambda dates: dated(pd.DatetimeIndex(dates).as_unit("ns")).to_parquet()),
+    ],
+)
+def test_dates_that_span_centuries(read, first, save):
+    dates = [datetime.date(first, 1, 1), datetime.date(2020, 1, 1)]
+    dataset = read(save(dates), time_unit="day")
+    assert list(dataset.rows.times) == [0, (dates[1] - dates[0]).days]
+    assert list(dataset.clock.dates(dataset.rows.times).date) == dates
+    assert dataset.labels.later(1, None).rows.times == 2 * dataset.rows.times[1]
+
+
+@pytest.mark.parametrize("word", ["x", "x "])
+def test_a_field_may_be_as_long_as_the_limit_on_lines(read, word):
+    def content(size):
+        return f"year,flow,note\n1,2,{(word * size)[: size - 4]}\n2,3,\n"
+
+    assert list(read(content(limits.LINE_CHARACTERS)).values) == [2, 3]
+    with pytest.raises(ValueError, match="limit is 1,000,000"):
+        read(content(limits.LINE_CHARACTERS + 1))

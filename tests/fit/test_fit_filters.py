@@ -195,6 +195,38 @@ def test_an_optimiser_with_its_own_line_search(exact):
     assert_exact(cx.fit(make_model, start, SERIES, METHOD, optimizer=optax.lbfgs()), exact)
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.adam(0.1), 25),
+        optax.MultiSteps(optax.adam(0.1), 25).gradient_transformation(),
+        optax.lookahead(optax.adam(0.1), 5, 0.5),
+    ],
+    ids=["MultiSteps", "its transformation", "lookahead"],
+)
+def test_an_optimiser_that_wraps_another(exact, optimizer):
+    assert_exact(cx.fit(make_model, START, SERIES, METHOD, optimizer, steps=10_000), exact)
+
+
+def test_lookahead_takes_the_steps_that_optax_takes():
+    def run(optimizer, steps):
+        with pytest.warns(cx.AccuracyWarning, match="did not converge"):
+            return cx.fit(make_model, START, SERIES, METHOD, optimizer, steps=steps)
+
+    fast, ahead = run(optax.sgd(0.05), 3), run(optax.lookahead(optax.sgd(0.05), 3, 0.25), 3)
+    logs = 0.75 * np.log(0.5) + 0.25 * np.log(vector(fast.params))
+    assert ahead.history[-1] == pytest.approx(kalman(SERIES, *np.exp(logs)), abs=1e-3)
+
+
+def test_a_fit_to_increments_that_are_too_coarse_is_warned_of():
+    truth = ou(0.5, 1.0, 0.3)
+    _, data = cx.simulate(truth, np.arange(401.0), key=jax.random.key(0))
+    with pytest.warns(cx.AccuracyWarning) as caught:
+        fit = cx.fit(lambda p: ou(p["rate"], 1.0, 0.3), {"rate": cx.positive(0.5)}, data, METHOD)
+    (warning,) = (each.message for each in caught)
+    assert fit.converged and warning.cause == "coarse_increments" and fit.notes == (str(warning),)
+
+
 def test_minibatches(exact):
     adam = optax.adam(optax.cosine_decay_schedule(0.05, 800))
     fit = cx.fit(make_model, START, SERIES, METHOD, adam, steps=800, batch_size=2)
@@ -279,6 +311,7 @@ def test_the_nile(shared):
         ({"method": optax.adam(0.1)}, "optimizer="),
         ({"method": cx.Particles(10, key=jax.random.key(0))}, "Fit with `cx.Tracking`"),
         ({"optimizer": optax.adam}, "optax optimiser"),
+        ({"optimizer": optax.chain(optax.lookahead(optax.sgd(1), 5, 0.5))}, "outermost"),
         ({"batch_size": 2}, "L-BFGS needs the same data"),
         ({"batch_size": 2, "data": SERIES[0]}, "one series"),
         ({"batch_size": 0, "optimizer": optax.adam(0.1)}, "whole number"),

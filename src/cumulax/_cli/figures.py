@@ -1,4 +1,4 @@
-"""The figures of `compare` and `filter`. Matplotlib is slow to import, so import this late."""
+"""The figures of the commands. Matplotlib is slow to import, so import this late."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .. import plot
 from .._config.settings import Config
 from .._files import atomic_write
+from .._fit.profile import Profile
 from .._tables.dataset import Dataset
-from .moments import Track
 from .scores import Scoreboard
 
 _MOST_PANELS = 10
@@ -31,12 +32,24 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextlib.contextmanager
-def _figure(path: Path, heights: Sequence[float]) -> Iterator[np.ndarray]:
+def _figure(path: Path, heights: Sequence[float], columns: int = 1) -> Iterator[np.ndarray]:
+    """Its axes, row by row. A single column of them shares its time axis."""
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
-        yield figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+        yield figure.subplots(
+            len(heights), columns, sharex=columns == 1, squeeze=False, height_ratios=heights
+        ).ravel()
         with atomic_write(path) as draft:
             figure.savefig(draft, dpi=150, format=path.suffix[1:].lower())
+
+
+def draw_profiles(path: Path, profiles: Sequence[Profile], level: float) -> None:
+    columns = min(len(profiles), 2)
+    with _figure(path, [3.2] * -(-len(profiles) // columns), columns) as axes:
+        for axis, profile in zip(axes, profiles, strict=False):
+            plot.profile(profile, level=level, ax=axis).set_xlabel(profile.name)
+        for axis in axes[len(profiles) :]:
+            axis.remove()
 
 
 def draw_comparison(path: Path, ts: np.ndarray, board: Scoreboard, state: str) -> None:
@@ -79,15 +92,23 @@ def draw_comparison(path: Path, ts: np.ndarray, board: Scoreboard, state: str) -
         bottom.set(xlabel="t", ylabel=f"error in {state}")
 
 
-def draw_tracks(
-    path: Path, config: Config, dataset: Dataset, states: Sequence[str], tracks: Sequence[Track]
+def draw_states(
+    path: Path,
+    config: Config,
+    dataset: Dataset,
+    states: Sequence[str],
+    table: pd.DataFrame,
+    title: str,
 ) -> None:
-    """A panel per state, with the samples that measure it directly, and one per other sensor."""
+    """A panel per state, with the samples that measure it directly, and one per other sensor.
+
+    `table` is the command's output, with an index that counts the series.
+    """
     sensors = config.model.equations.get("observation")
     direct = config.data.kind == "samples" and sensors is not None
     panels = list(states)
     homes = []
-    for index, text in enumerate(config.data.observed):
+    for index, text in enumerate(dataset.labels.sensors or ()):
         measured: Any = sensors.entries[index].tree if direct and sensors else None
         homes.append(panels.index(measured) if measured in states else len(panels))
         panels += [] if measured in states else [text]
@@ -96,8 +117,8 @@ def draw_tracks(
     with _figure(path, [max(2.2, 4.0 / len(panels))] * len(panels)) as axes:
         for series in range(count):
             color = _COLORS[series]
-            for index, axis in enumerate(axes[: len(states)]):
-                _draw_state(axis, tracks, series, index, color)
+            for axis, state in zip(axes, states, strict=False):
+                _draw_state(axis, table.loc[[series]], state, dataset.rows.lengths[series], color)
             own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1
             for home, values in zip(homes, dataset.values[own].T, strict=True):
                 if home < len(axes):
@@ -105,27 +126,25 @@ def draw_tracks(
                     axes[home].plot(dataset.rows.stamps[own], values, ".", **dots)
         for axis, name in zip(axes, panels, strict=True):
             axis.set_ylabel(name)
-        title = f"{' and '.join(track.name for track in tracks)} mean ± 2 sd; dots are the data"
+        title += " mean ± 2 sd; dots are the data"
         if count < len(dataset.rows.lengths):
             title += f" (the first {count} series)"
         axes[0].set_title(title.capitalize(), loc="left")
-        axes[-1].set_xlabel(dataset.time_name)
+        axes[-1].set_xlabel(dataset.labels.time_name)
         if dataset.rows.stamps.dtype.kind == "i":
             axes[-1].locator_params(axis="x", integer=True)
-        if dataset.labels is not None and count > 1:
+        if dataset.labels.series is not None and count > 1:
             handles = [axes[0].plot([], [], color=color)[0] for color in _COLORS[:count]]
-            names = [str(label) for label in dataset.labels[:count]]
-            axes[0].figure.legend(handles, names, title=config.data.series, loc="outside right")
+            names = [str(label) for label in dataset.labels.series[:count]]
+            heading = dataset.labels.series.name
+            axes[0].figure.legend(handles, names, title=heading, loc="outside right")
 
 
-def _draw_state(axis: Any, tracks: Sequence[Track], series: int, state: int, color: str) -> None:
-    """A forecast is dashed, and sets out from the last row before it."""
-    earlier = None
-    for track in tracks:
-        own = track.rows.of(series)
-        columns = {"mean": track.mean[own, state], "sd": track.sd[own, state]}
-        part = pd.concat([earlier, pd.DataFrame(columns, track.rows.stamps[own])])
-        band = part["mean"] - 2 * part["sd"], part["mean"] + 2 * part["sd"]
-        axis.fill_between(part.index, *band, color=color, alpha=0.2, linewidth=0)
-        axis.plot(part.index, part["mean"], "-" if earlier is None else "--", color=color)
-        earlier = part.iloc[-1:]
+def _draw_state(axis: Any, rows: pd.DataFrame, state: str, known: Any, color: str) -> None:
+    """Rows after the first `known` are a forecast, which is dashed and sets out from the last."""
+    for part, style in ((rows.iloc[:known], "-"), (rows.iloc[known - 1 :], "--")):
+        if len(part) > 1:
+            when, mean, sd = part.iloc[:, 0], part[state], part[f"{state}_sd"]
+            shade = {"color": color, "alpha": 0.2, "linewidth": 0}
+            axis.fill_between(when, mean - 2 * sd, mean + 2 * sd, **shade)
+            axis.plot(when, mean, style, color=color)

@@ -15,28 +15,12 @@ from tqdm import tqdm
 
 import cumulax as cx
 
-from .._filter.result import HOW_NOT_TO_THROW
-from . import runtime
+from . import cache, runtime
 from .commands import compare, examples, filter, fit, simulate
+from .wording import Wording
 
 _COMMANDS = (compare, simulate, filter, fit, examples)
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-
-# The library's remedies are in Python; these are the same in a config.
-_IN_CONFIGS = {
-    HOW_NOT_TO_THROW: "",
-    " With `throw=False` a failed path is NaN from there on.": "",
-    "; for a stiff model pass `solver=diffrax.Kvaerno5()`": "",
-    "`coordinates=cx.Log()`": '`coordinates = "log"`',
-    "`cx.Log([0])`": '`coordinates = { log = ["NAME"] }`',
-    "`coordinates=`": "`coordinates`",
-    "`cx.Tracking`": 'the method "tracking"',
-    "`Tracking`": 'the method "tracking"',
-    "`cx.Particles`": 'the method "particles"',
-    "`steps`": "--steps",
-    "`start`": "the stored state",
-    'call `jax.config.update("jax_enable_x64", True)`': "leave out --float32",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,8 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    options.wording = worded = Wording()
     try:
-        with _terminal(), contextlib.ExitStack() as stack:
+        with _terminal(worded), contextlib.ExitStack() as stack:
             if "config" in options:
                 stack.enter_context(runtime.configured(options))
             options.run(options)
@@ -54,16 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _tell("interrupted", "Files that were not yet written are as they were.")
         return INTERRUPTED
     except (cx.FilterError, jax.errors.JaxRuntimeError) as error:
-        _tell("error", str(error))
+        _tell("error", worded(error))
         return FAILED
     except MemoryError as error:
-        _tell("error", f"Not enough memory. {str(error) or 'Use fewer paths, rows or states.'}")
+        _tell("error", f"Not enough memory. {worded(error) or 'Use fewer paths, rows or states.'}")
         return FAILED
     except OSError as error:
         _tell("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
         return BAD_INPUT
     except ValueError as error:
-        _tell("error", str(error))
+        _tell("error", worded(error))
         return BAD_INPUT
     return 0
 
@@ -81,14 +66,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 @contextlib.contextmanager
-def _terminal() -> Iterator[None]:
+def _terminal(worded: Wording) -> Iterator[None]:
     """Warnings take one line, any name can be printed, and `kill` cleans up as Ctrl-C does."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     shown = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (line := " ".join(str(message).split())) not in shown:
+        line = " ".join(worded(message).split())
+        if not cache.mend(line) and line not in shown:
             shown.add(line)
             _tell("warning", line)
 
@@ -102,6 +88,4 @@ def _terminal() -> Iterator[None]:
 
 
 def _tell(kind: str, message: str) -> None:
-    for python, config in _IN_CONFIGS.items():
-        message = message.replace(python, config)
     tqdm.write(f"cumulax: {kind}: {message}", file=sys.stderr)

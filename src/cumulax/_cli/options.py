@@ -34,7 +34,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     group.add_argument("--float32", action="store_true", help="compute in single precision")
     group.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
-    group.add_argument("--quiet", action="store_true", help="show no progress bars")
+    group.add_argument("--quiet", action="store_true", help="show no progress or backends")
     count = whole_number(_MOST_DEVICES)
     group.add_argument(
         "--devices", type=count, metavar="N", help="share the paths among N devices on each host"

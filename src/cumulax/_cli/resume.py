@@ -14,7 +14,7 @@ import cumulax as cx
 from .._config.settings import Config
 from .._files import atomic_write
 from .._tables.dataset import Dataset, read_dataset
-from .._text.spelling import quoted
+from .._text.spelling import normal, quoted
 
 # An extra member of the library's archive, so that `cx.load_state` reads the file too.
 _CONTEXT = "context.json"
@@ -32,7 +32,14 @@ def load(path: Path, data: Path, config: Config) -> tuple[Any, Dataset, np.ndarr
     state = cx.load_state(path)
     with zipfile.ZipFile(path) as archive:
         stored = json.loads(archive.read(_CONTEXT)) if _CONTEXT in archive.namelist() else {}
+    if stored.get("series"):
+        stored["series"] = list(map(normal, stored["series"]))
     origin = pd.Timestamp(stored["origin"]) if stored.get("origin") else None
+    if config.data.row_number:
+        raise ValueError(
+            "`row_number` counts each file's rows from 0, so they cannot follow --state. Give the "
+            "files a column of times."
+        )
     dataset = read_dataset(data, config.data, origin)
     if dataset.clock and not stored and config.data.origin is None:
         raise ValueError(
@@ -76,10 +83,10 @@ def _join(ends: np.ndarray, dataset: Dataset, kind: str) -> np.ndarray:
 
 
 def _context(dataset: Dataset, config: Config) -> dict[str, Any]:
-    clock, labels = dataset.clock, dataset.labels
+    clock, labels = dataset.clock, dataset.labels.series
     return {
         "states": list(config.model.states),
-        "series": None if labels is None else list(map(str, labels)),
+        "series": None if labels is None else [normal(str(name)) for name in labels],
         "origin": clock and clock.origin.isoformat(),
         "time_unit": clock and clock.unit,
     }

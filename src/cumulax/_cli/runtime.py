@@ -4,10 +4,11 @@ import argparse
 import contextlib
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from .cache import default_folder
 
 
 @contextlib.contextmanager
@@ -16,7 +17,7 @@ def configured(options: argparse.Namespace) -> Iterator[None]:
     settings: dict[str, Any] = {"jax_enable_x64": not options.float32}
     if options.no_cache:
         settings["jax_enable_compilation_cache"] = False
-    elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
+    elif jax.config.values["jax_compilation_cache_dir"] is None and (folder := default_folder()):
         settings["jax_compilation_cache_dir"] = str(folder)
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.05
     earlier = {name: jax.config.values[name] for name in settings}
@@ -28,16 +29,6 @@ def configured(options: argparse.Namespace) -> Iterator[None]:
     finally:
         for name, value in earlier.items():
             jax.config.update(name, value)
-
-
-def _cache_folder() -> Path | None:
-    """None where it cannot be written, since the cache only saves time."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cumulax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def _start(options: argparse.Namespace) -> None:
@@ -52,7 +43,19 @@ def _start(options: argparse.Namespace) -> None:
                 "Give --coordinator, --processes and --process-id together, or --distributed "
                 "under a cluster manager that sets them."
             )
-        jax.distributed.initialize(*joining)
+        jax.distributed.initialize(*joining, local_device_ids=_own_gpus(options.devices))
+
+
+def _own_gpus(count: int | None) -> list[int] | None:
+    """Under Slurm or MPI, JAX gives a process one GPU unless it is told which are its own."""
+    ranks = [os.environ.get(name) for name in ("OMPI_COMM_WORLD_LOCAL_RANK", "SLURM_LOCALID")]
+    rank = next(filter(None, ranks), None)
+    if count is None or rank is None or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return None
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    # A manager that binds GPUs to tasks shows each task only its own.
+    first = 0 if visible and len(visible.split(",")) <= count else int(rank) * count
+    return list(range(first, first + count))
 
 
 def devices(options: argparse.Namespace) -> list | None:

@@ -14,9 +14,9 @@ import numpy as np
 import cumulax as cx
 
 from .._labels.clock import Clock
-from .._tables.dataset import Dataset, Rows
+from .._labels.frame import default_names
 from .model import EQUATIONS, Coordinates, Tensor
-from .settings import Config, DataConfig, MethodConfig
+from .settings import Config, MethodConfig
 
 _EXPANSIONS = {"tracking": cx.Tracking, "small-noise": cx.SmallNoise, "balanced": cx.Balanced}
 
@@ -127,7 +127,7 @@ def _coordinates(coordinates: Coordinates, states: tuple[str, ...]) -> Any:
 
 
 def state_names(config: Config, model: cx.Model) -> tuple[str, ...]:
-    return config.model.states or tuple(f"x{index + 1}" for index in range(model.states))
+    return config.model.states or default_names("x", model.states)
 
 
 def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
@@ -160,54 +160,3 @@ def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, An
         else:
             free[name] = cx.bounded(values[name], *bounds)
     return free
-
-
-def padded(column: np.ndarray, rows: Rows) -> np.ndarray:
-    """(series, longest, ...): a shorter series repeats its last row."""
-    steps = np.minimum(np.arange(rows.lengths.max()), rows.lengths[:, None] - 1)
-    return column[rows.first[:, None] + steps]
-
-
-def filled(rows: Rows) -> np.ndarray:
-    """Which entries of `padded` are rows of their own."""
-    return np.arange(rows.lengths.max()) < rows.lengths[:, None]
-
-
-def shared_if_equal(column: np.ndarray) -> np.ndarray:
-    """What all series share is computed once for the batch."""
-    return column[0] if (column == column[0]).all() else column
-
-
-def make_data(dataset: Dataset, config: DataConfig, before: Any = None) -> Any:
-    """A single series, or a batch if the config names a `series` column.
-
-    `before` is the time up to which the state is known: `t0`, or the end of a stored state.
-    Where the first increment starts there, the data get one more time than the file has rows.
-    """
-    rows = dataset.rows
-    times = padded(rows.times, rows)
-    inputs = {name: padded(column, rows) for name, column in dataset.inputs.items()}
-    values = np.where(filled(rows)[..., None], padded(dataset.values, rows), np.nan)
-    if config.kind == "path":
-        values = np.diff(values, axis=1)
-    elif config.kind == "increments":
-        earlier = np.broadcast_to(times[:, 0] if before is None else before, len(times))
-        timed = (earlier < times[:, 0])[:, None]
-        if (np.nan_to_num(values[:, 0]) != 0).any(where=~timed):
-            raise ValueError(
-                f"{dataset.path}: an increment ends at its row's time, so the first has no start. "
-                "Begin with a row that holds the starting time and no value, or set an earlier "
-                '`t0` in [model]. If the file holds Y itself, set `kind = "path"`.'
-            )
-        if np.isfinite(values[:, 0]).any(where=timed):
-            times = np.column_stack([earlier, times])
-            inputs = {name: np.column_stack([u[:, 0], u]) for name, u in inputs.items()}
-        else:
-            values = values[:, 1:]
-    container = cx.Samples if config.kind == "samples" else cx.Increments
-    return container(
-        shared_if_equal(times),
-        values[0] if dataset.labels is None else values,
-        inputs={name: shared_if_equal(column) for name, column in inputs.items()},
-        hold=config.hold,
-    )

@@ -125,6 +125,23 @@ def read_model(
     return ModelConfig(states, read_coordinates(section, states), None, equations, start_date)
 
 
+def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, tuple[int, ...]]:
+    """For each input that only `observation` and `noise` may read, the sensors that do."""
+    equations = dict(model.equations)
+    observation, noise = equations.pop("observation"), equations.pop("noise")
+    elsewhere = {name for tensor in equations.values() for name in tensor.names}
+    width = math.prod(noise.shape[1:])
+    reads = []
+    for sensor, entry in enumerate(observation.entries):
+        own = noise.entries[sensor * width : (sensor + 1) * width] if noise.shape else noise.entries
+        reads.append({name for each in (entry, *own) for name in each.names})
+    return {
+        name: tuple(sensor for sensor, names in enumerate(reads) if name in names)
+        for name in inputs
+        if name not in elsewhere
+    }
+
+
 def _read_python_model(section: Section, states: tuple[str, ...]) -> ModelConfig:
     for key in EQUATIONS:
         if key in section:

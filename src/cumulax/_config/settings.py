@@ -16,6 +16,7 @@ from .model import (
     read_coordinates,
     read_model,
     read_parameters,
+    sensors_that_read,
 )
 
 MAX_SEED = 2**32 - 1
@@ -86,7 +87,9 @@ def read_config(path: Path) -> Config:
     parameters = read_parameters(top.table("parameters"))
     data = read_data_config(top.table("data"))
     model = read_model(top.table("model"), parameters, data.inputs)
+    data = dataclasses.replace(data, observed=data.observed or ("y",))
     if model.python is None:
+        data = dataclasses.replace(data, read_by=sensors_that_read(model, data.inputs))
         sensors = len(model.equations["observation"].entries)
         if "observed" not in top.table("data") and sensors > 1:
             data = dataclasses.replace(data, observed=tuple(f"y{i + 1}" for i in range(sensors)))

@@ -1,6 +1,7 @@
 """What `cx.filter` and `cx.smooth` return."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -8,10 +9,16 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import is_traced, outline, whole_number
+from .._data import AbstractData
 from .._distributions.base import AbstractDistribution
 from .._method import AbstractMethod, Request, Summary
+from .._signatures import checks_arguments
+from .._untraced import Untraced
 from .result import Result
 from .state import State
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class NotComputed(ValueError, AttributeError):
@@ -40,7 +47,7 @@ class Posterior(eqx.Module):
     _state: State | None
     _method: AbstractMethod
     _request: Request = eqx.field(static=True)
-    _labels: Any = eqx.field(static=True)
+    _labels: Untraced
 
     @property
     def mean(self) -> Array:
@@ -50,7 +57,8 @@ class Posterior(eqx.Module):
     def cov(self) -> Array:
         return self.cumulant(2)
 
-    def cumulant(self, j: Any) -> Array:
+    @checks_arguments
+    def cumulant(self, j: int) -> Array:
         """The cumulant tensor of rank `j`. A series of order n has none but zeros above n + 1."""
         found = self._summary.cumulants
         if whole_number(j, "j") <= len(found):
@@ -84,7 +92,8 @@ class Posterior(eqx.Module):
         """Pass it as `start=` to go on from the last time."""
         return self._kept(self._state, "`state`", "any settings")
 
-    def distribution(self, index: Any) -> AbstractDistribution:
+    @checks_arguments
+    def distribution(self, index: int | tuple[int, ...]) -> AbstractDistribution:
         """The distribution at one saved row: `index` is the row, or (path, row) in a batch."""
         law = self._kept(self._summary.law, "`distribution`", '`cumulants="all"`')
         index, shape = index if isinstance(index, tuple) else (index,), self.mean.shape[:-1]
@@ -95,6 +104,25 @@ class Posterior(eqx.Module):
             if not is_traced(place) and not -size <= place < size:
                 raise IndexError(f"Index {index} lies outside the result's shape {shape}.")
         return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, law)
+
+    @checks_arguments
+    def to_frame(
+        self, names: Sequence[str] | None = None, *, data: AbstractData | None = None
+    ) -> "pandas.DataFrame":
+        """Each state's mean and standard deviation, as the columns NAME and NAME_sd.
+
+        The index is the time, as dates where the data had dates, and before it the series in a
+        batch. Rows that only pad a batch are left out.
+
+        Args:
+            names: of the states. By default they are x1, x2, ...
+            data: the data that were filtered. A result that has passed through `jit` or `vmap`
+                needs them for its dates and its series' names.
+        """
+        from .._labels.frame import to_frame
+
+        labels = self._labels if data is None else data.labels
+        return to_frame(labels.value, self.ts, names, (self.mean, getattr(self, "cov", None)))
 
     def __repr__(self) -> str:
         names = ["ts", "mean", "cov", "log_likelihood", "terms", "error_estimate", "residuals"]

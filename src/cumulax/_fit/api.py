@@ -1,54 +1,70 @@
 """`cx.fit`: checking the arguments, running a search, and saying how it ended."""
 
+import dataclasses
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import diffrax
+import jax
 import numpy as np
 import optax
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._arrays import is_traced, whole_number
 from .._calls import call
 from .._compile import is_eager
 from .._data import AbstractData, stack
-from .._errors import AccuracyWarning, FilterError
+from .._errors import AccuracyWarning, FilterError, Finding, Remedy
 from .._filter.api import DEFAULT, check_arguments, devices_for
-from .._filter.result import HOW_NOT_TO_THROW
+from .._method import AbstractMethod
 from .._model import Model
 from .._particles import Particles
+from .._running.backend import Backend
+from .._signatures import checks_arguments
 from . import parameters
+from .checks import doubts_at
 from .curvature import Shape, examine, hessian
 from .first_order import optimise
 from .objective import FEW, Objective, Point, Problem
+from .parameters import Layout
 from .progress import Trail, progress_bar
 from .quasi_newton import ENOUGH, End, descend, maximise
-from .result import Fit, listed
+from .result import Fit, Origin, listed
+from .space import Space
+from .stored import Entry, Stored
 
 
+@checks_arguments
 def fit(
-    make_model: Any,
-    params: Any,
-    data: Any,
-    method: Any = DEFAULT,
-    optimizer: Any = None,
+    make_model: Callable[[Any], Model],
+    params: PyTree,
+    data: AbstractData | Sequence[AbstractData],
+    method: AbstractMethod = DEFAULT,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     *,
-    steps: Any = 1000,
-    batch_size: Any = None,
-    key: Any = None,
+    steps: int = 1000,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
     hessian: bool | None = None,
-    solver: Any = None,
-    substeps: Any = None,
-    rtol: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    substeps: int | None = None,
+    rtol: float | None = None,
     progress: bool | None = None,
-    devices: Any = None,
-    backend: str = "auto",
+    devices: Sequence[jax.Device] | None = None,
+    backend: Backend = "auto",
 ) -> Fit:
     """Maximise the filter's likelihood. Ctrl-C returns the best fit so far.
+
+    The model at the estimates gets the checks of `cx.filter`. What they find is warned of, and kept
+    in the result's `notes`.
 
     Args:
         make_model: from parameters to a `cx.Model`. It is traced, as under `jax.jit`, and a second
             fit with the same function and shapes does not compile again.
         params: a PyTree of starting values. A leaf may be `cx.positive` or `cx.bounded`.
         data: one series, a batch, or a list of series that share the parameters.
+        method: an expansion, or `cx.Grid`.
         optimizer: any optax optimiser, in place of L-BFGS.
         steps: the most steps to take.
         batch_size: how many paths each step of `optimizer` sees. None is all of them.
@@ -56,20 +72,21 @@ def fit(
         hessian: whether to take it, for standard errors and to rescale the default search.
             By default it is taken for up to 40 parameters.
         progress: whether to show a progress bar. By default, in a terminal or a notebook.
-        solver, substeps, rtol, devices, backend: as for `cx.filter`.
+        solver, substeps, rtol, devices: as for `cx.filter`.
+        backend: "kernel" or "xla" forces one for the likelihood and its gradient.
     """
     if not is_eager((params, data)) or is_traced(make_model):
         raise ValueError(
             "`cx.fit` takes its decisions in Python, so it cannot run under `jit`, `vmap` or "
             "`grad`. Call it in a loop, or write the training step with `cx.log_likelihood`."
         )
-    data = stack(data) if isinstance(data, list | tuple) else data
     layout, space, names = parameters.read(params)
-    _check_model(make_model, layout.whole(space.start), data, method)
-    steps = whole_number(steps, "steps", least=0)
-    batch_size = _check_optimizer(optimizer, batch_size, data)
     options = {"solver": solver, "substeps": substeps, "rtol": rtol, "backend": backend}
-    problem = Problem(make_model, layout, data, method, options, devices_for(data, devices))
+    problem = pose(make_model, layout, space, data, method, options, devices)
+    steps = whole_number(steps, "steps", least=0)
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    batch_size = _check_optimizer(optimizer, batch_size, problem.data)
     objective = Objective(problem, space, batch_size)
     curved = len(names) <= FEW if hessian is None else hessian
     with progress_bar(progress, None if optimizer is None else steps) as bar:
@@ -79,22 +96,47 @@ def fit(
             shape, gain = _search(objective, trail, optimizer, key, curved)
         except KeyboardInterrupt:
             shape, gain = None, None
-    result = _assemble(objective, trail, names, shape, gain)
-    if not result.converged or result.on_bound or result.unidentified:
-        warnings.warn(" ".join(result.notes), AccuracyWarning, stacklevel=2)
+        model = make_model(layout.whole(trail.best.x))
+        bar.set_description_str("checking")
+        doubts = [] if gain is None else doubts_at(problem, model, trail.best.x)
+    record = _record(objective, trail, names, shape, gain)
+    notes = (*record.notes, *doubts)
+    record = record._replace(notes=tuple(map(str, notes)))
+    result = Fit.of(Origin(record, lambda: objective, notes), layout, model)
+    if not result.converged or result.on_bound or result.unidentified or doubts:
+        warnings.warn(AccuracyWarning(*notes), stacklevel=2)
     return result
 
 
-def _check_model(make_model: Any, start: Any, data: Any, method: Any) -> None:
+def pose(
+    make_model: Any,
+    layout: Layout,
+    space: Space,
+    data: Any,
+    method: Any,
+    options: dict[str, Any],
+    devices: Any,
+) -> Problem:
+    """The likelihood to maximise, with its parts checked."""
+    data = stack(data) if isinstance(data, list | tuple) else data
+    _check_method(built_model(make_model, layout.whole(space.start)), data, method)
+    return Problem(make_model, layout, data, method, options, devices_for(data, devices))
+
+
+def built_model(make_model: Any, params: Any) -> Model:
     if not callable(make_model):
         raise ValueError(
             f"`make_model` is a {type(make_model).__name__}. Give a function that takes the "
             "parameters and returns a `cx.Model`."
         )
-    model = call("make_model", make_model, params=start)
+    model = call("make_model", make_model, params=params)
     if not isinstance(model, Model):
         raise ValueError(f"`make_model` gave a {type(model).__name__}. Return a `cx.Model`.")
-    if isinstance(method, optax.GradientTransformation):
+    return model
+
+
+def _check_method(model: Model, data: Any, method: Any) -> None:
+    if isinstance(method, optax.GradientTransformation | optax.MultiSteps):
         raise ValueError("An optimiser is in the place of `method`. Pass it as `optimizer=`.")
     check_arguments(model, data, method)
     if isinstance(method, Particles):
@@ -124,7 +166,7 @@ def _check_optimizer(optimizer: Any, batch_size: Any, data: AbstractData) -> int
 
 
 def _start(objective: Objective, names: tuple[str, ...]) -> Point:
-    point = objective.begin()
+    point = objective.begin(objective.space.start)
     if point.ok:
         return point
     if np.isfinite(point.loss):
@@ -133,12 +175,18 @@ def _start(objective: Objective, names: tuple[str, ...]) -> Point:
             "finite at the starting values. Start where the model's functions are "
             "differentiable: `sqrt` and powers are not, at 0."
         )
-    cause = "The log-likelihood is not finite."
+    causes: Sequence[str | Finding] = ["The log-likelihood is not finite."]
     try:
         objective.problem.loss(point.x, throw=True)
     except FilterError as error:
-        cause = str(error).removesuffix(HOW_NOT_TO_THROW)
-    raise FilterError(f"The fit cannot begin at the starting values; try others. {cause}")
+        causes = [_without_throw(finding) for finding in error.findings] or error.args
+    raise FilterError("The fit cannot begin at the starting values; try others.", *causes)
+
+
+def _without_throw(finding: Finding) -> Finding:
+    """`cx.fit` has no such option."""
+    remedies = tuple(remedy for remedy in finding.remedies if remedy is not Remedy.NO_THROW)
+    return dataclasses.replace(finding, remedies=remedies)
 
 
 def _search(
@@ -161,15 +209,15 @@ def _search(
     return None, np.inf if end is End.BLOCKED else trail.best.loss - trials[-1].loss
 
 
-def _assemble(
+def _record(
     objective: Objective,
     trail: Trail,
     names: tuple[str, ...],
     shape: Shape | None,
     gain: float | None,
-) -> Fit:
+) -> Stored:
     """`gain` is None after an interrupt."""
-    layout, best = objective.problem.layout, trail.best
+    problem, space, best = objective.problem, objective.space, trail.best
     converged = gain is not None and bool(gain < ENOUGH)
     errors, correlation = np.full(len(names), np.nan), None
     on_bound: tuple[str, ...] = ()
@@ -197,20 +245,27 @@ def _assemble(
             f"These cannot be told apart: {listed(unidentified)}. Other values of them fit as "
             "well, so they have no standard errors. Fix one of them in the model."
         )
-    return Fit(
-        params=layout.plain(best.x, fill=True),
-        std_errors=layout.plain(errors, fill=False),
+    steps = {key: problem.options[key] for key in ("substeps", "rtol", "solver")}
+    steps["solver"] = None if steps["solver"] is None else type(steps["solver"]).__name__
+    entries = {
+        name: Entry(x, error, name in on_bound, name not in unidentified, low, high)
+        for name, x, error, low, high in zip(
+            names, best.x, errors, space.low, space.high, strict=True
+        )
+    }
+    return Stored(
+        flat=problem.layout.is_flat,
+        method=problem.method.label(),
+        steps=steps,
         log_likelihood=-best.loss,
-        model=objective.problem.make_model(layout.whole(best.x)),
-        correlation=correlation,
-        history=np.array(trail.history),
         converged=converged,
-        interrupted=gain is None,
-        evaluations=objective.evaluations,
-        names=names,
-        on_bound=on_bound,
-        unidentified=unidentified,
+        parameters=entries,
+        fixed={},
+        correlation=correlation,
         notes=tuple(notes),
+        history=np.array(trail.history),
+        evaluations=objective.evaluations,
+        interrupted=gain is None,
     )
 
 

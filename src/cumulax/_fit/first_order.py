@@ -29,7 +29,8 @@ _EPOCHS = 10
 def optimise(objective: Objective, trail: Trail, optimizer: Any, key: Any) -> None:
     """The optimiser sees the parameters' PyTree in u, and the loss per observed value."""
     problem, space = objective.problem, objective.space
-    optimizer = optax.with_extra_args_support(optimizer)
+    start = problem.layout.fitted(jnp.asarray(space.unbounded(space.start), float))
+    optimizer = optax.with_extra_args_support(_on_plain_parameters(optimizer, start))
     paths, size = problem.data.paths or 1, objective.batch_size
     share = 1.0 if size is None else size / paths
     weight = 1 / (share * max(int(jnp.isfinite(problem.data.values).sum()), 1))
@@ -49,7 +50,7 @@ def optimise(objective: Objective, trail: Trail, optimizer: Any, key: Any) -> No
     batches = itertools.repeat(None) if size is None else _batches(paths, size, key)
     batch = next(batches)
     point = trail.best if size is None else objective.on(space.start, batch)
-    state = optimizer.init(problem.layout.fitted(jnp.asarray(space.unbounded(point.x), float)))
+    state = optimizer.init(start)
     # A weakly typed first state would compile apart from those that follow it.
     state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype) if eqx.is_array(x) else x, state)
     idle = failures = 0
@@ -58,11 +59,16 @@ def optimise(objective: Objective, trail: Trail, optimizer: Any, key: Any) -> No
             u, gradient = space.unbounded(point.x), point.gradient * space.slopes(point.x)[0]
             move, proposed = update(problem, u, np.asarray(point.loss), gradient, state, batch)
             following = next(batches)
-            reached = _step(objective, point, np.asarray(move, np.float64), following)
+            # An optimiser that is gathering gradients, or warming up, has not come to rest.
+            waiting = not np.any(move)
+            reached: Point | None = point
+            if size is not None or not waiting:
+                reached = _step(objective, point, np.asarray(move, np.float64), following)
             if reached is None:
                 failures += 1
                 continue
-            idle = idle + 1 if abs(reached.loss - point.loss) < AIM else 0
+            if not waiting:
+                idle = idle + 1 if abs(reached.loss - point.loss) < AIM else 0
             point, state, batch, failures = reached, proposed, following, 0
             trail.step(point.loss / share)
             if size is None:
@@ -76,6 +82,39 @@ def optimise(objective: Objective, trail: Trail, optimizer: Any, key: Any) -> No
         raise
     if size is not None:
         trail.offer(objective(point.x))
+
+
+def _on_plain_parameters(optimizer: Any, start: Any) -> Any:
+    """`optax.lookahead` wants fast and slow parameters. Here its state holds the slow ones."""
+    try:
+        state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(start))
+    except (AttributeError, KeyError, TypeError, ValueError):
+        # It is tied to the parameters' own structure, as a mask is.
+        return optimizer
+
+    def looks_ahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    if not any(map(looks_ahead, jax.tree.leaves(state, is_leaf=looks_ahead))):
+        return optimizer
+    if not looks_ahead(state):
+        raise ValueError(
+            "`optax.lookahead` must be the outermost part of `optimizer`. Put the other parts "
+            "inside it, as in `optax.lookahead(optax.chain(...), 5, 0.5)`."
+        )
+
+    # As a lag behind the fast ones, since a step may be cut short.
+    def init(params: Any) -> Any:
+        synced = optax.LookaheadParams.init_synced(params)
+        return optimizer.init(synced), optax.tree.zeros_like(params)
+
+    def update(gradient: Any, state: Any, params: Any) -> Any:
+        inner, lag = state
+        both = optax.LookaheadParams(fast=params, slow=optax.tree.add(params, lag))
+        moves, inner = optimizer.update(gradient, inner, both)
+        return moves.fast, (inner, optax.tree.add(lag, optax.tree.sub(moves.slow, moves.fast)))
+
+    return optax.GradientTransformation(init, update)
 
 
 def _step(objective: Objective, point: Point, move: np.ndarray, batch: Any) -> Point | None:

@@ -85,17 +85,17 @@ class Objective:
         most = _FORWARD if paths <= _SMALL_BATCH else _FORWARD_IN_BULK
         self.forward = len(self.space.start) <= most
 
-    def begin(self) -> Point:
-        """The start. Reverse mode takes over for good if only it has a gradient there.
+    def begin(self, x: np.ndarray) -> Point:
+        """The first point. Reverse mode takes over for good if only it has a gradient there.
 
         It passes a `custom_vjp`, and keeps one parameter's NaN out of the others' derivatives.
         """
         if self.forward:
             with contextlib.suppress(TypeError):
-                if (point := self(self.space.start)).ok or not math.isfinite(point.loss):
+                if (point := self(x)).ok or not math.isfinite(point.loss):
                     return point
             self.forward = False
-        return self(self.space.start)
+        return self(x)
 
     @property
     def dtype(self) -> np.dtype:

@@ -1,6 +1,8 @@
 """The user's PyTree of parameters as one vector, with a name and bounds for each entry."""
 
+import collections
 import math
+from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import host_floats, is_traced
+from .._signatures import Values, checks_arguments
 from .space import Space
 
 
@@ -20,12 +23,14 @@ class Bounded(eqx.Module):
     high: Any
 
 
-def positive(value: Any) -> Bounded:
+@checks_arguments
+def positive(value: Values) -> Bounded:
     """A parameter of `cx.fit` that starts at `value`, a number or an array, and stays above 0."""
     return bounded(value, 0.0, math.inf)
 
 
-def bounded(value: Any, low: Any, high: Any) -> Bounded:
+@checks_arguments
+def bounded(value: Values, low: Values, high: Values) -> Bounded:
     """A parameter of `cx.fit` that starts at `value` and stays between `low` and `high`.
 
     A bound may be infinite. For an array, each bound is a number or has the array's shape.
@@ -58,6 +63,15 @@ class Layout(eqx.Module):
     tree: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)
     numbers: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the PyTree is a plain dict from names to single fitted numbers."""
+        top = jax.tree.unflatten(self.tree, range(len(self.shapes)))
+        named = type(top) is dict and all(
+            isinstance(name, str) and isinstance(leaf, int) for name, leaf in top.items()
+        )
+        return named and all(shape == () for shape in self.shapes)
 
     def fitted(self, vector: Any) -> Any:
         """The PyTree, with None in place of what is not fitted."""
@@ -92,14 +106,14 @@ def flatten(fitted: Any) -> Any:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(fitted)])
 
 
-def read(params: Any) -> tuple[Layout, Space, tuple[str, ...]]:
-    """The layout, the start with its bounds, and a name for each entry."""
+def read(params: Any, held: Collection[str] = ()) -> tuple[Layout, Space, tuple[str, ...]]:
+    """The layout, the start with its bounds, and a name for each entry. `held` is not fitted."""
     found, tree = jax.tree.flatten_with_path(params, is_leaf=_is_bounded)
     shapes: list[tuple[int, ...] | None] = []
     fixed, numbers, columns, names = [], [], [], []
     for (path, leaf), enclosed in zip(found, _inside_modules(params), strict=True):
         name = _name(path)
-        if not _is_bounded(leaf) and _is_fitted(leaf, enclosed):
+        if not _is_bounded(leaf) and name not in held and _is_fitted(leaf, enclosed):
             leaf = Bounded(leaf, -math.inf, math.inf)
         if not _is_bounded(leaf):
             fixed.append(leaf)
@@ -117,6 +131,10 @@ def read(params: Any) -> tuple[Layout, Space, tuple[str, ...]]:
         names += [name + (str(list(index)) if index else "") for index in np.ndindex(start.shape)]
     if not names:
         raise ValueError("`params` holds no number to fit. Give starting values: `{'rate': 1.0}`.")
+    if len(set(names)) < len(names):
+        # Paths such as {"a.b": ...} and {"a": {"b": ...}} are written alike.
+        counts = collections.Counter(names)
+        names = [name if counts[name] == 1 else f"{name}#{k}" for k, name in enumerate(names)]
     space = Space(*(np.concatenate(column) for column in zip(*columns, strict=True)))
     return Layout(fixed, tree, tuple(shapes), tuple(numbers)), space, tuple(names)
 

@@ -3,14 +3,24 @@
 import dataclasses
 import html
 import math
+import os
 import textwrap
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._errors import Finding
 from .._model import Model
+from .._signatures import checks_arguments
+from .._text.spelling import suggest
+from .._untraced import Untraced
+from .objective import Objective
+from .parameters import Layout
+from .profile import Profile, summit
+from .stored import Stored, write
 
 _MOST_ROWS = 40
 _STRONG = 0.9
@@ -43,6 +53,14 @@ class Summary:
         return tagged("p", self.title.splitlines()) + table + tagged("p", self.notes)
 
 
+class Origin(NamedTuple):
+    """A fit as its file holds it, a way to its likelihood, and its notes before they are worded."""
+
+    record: Stored
+    objective: Callable[[], Objective]
+    notes: tuple[str | Finding, ...] = ()
+
+
 class Fit(eqx.Module):
     """A maximum-likelihood fit.
 
@@ -50,7 +68,7 @@ class Fit(eqx.Module):
         params: the estimates, in the structure of the starting values.
         std_errors: likewise. NaN where there is none, for a reason that `notes` gives, and None
             for a leaf that is not fitted.
-        model: `make_model(params)`.
+        model: `make_model(params)`. None for a fit that was loaded without `make_model`.
         converged: whether the estimates are within a tenth of a standard error of a maximum.
         names: one for each fitted number, in the order of `correlation`.
         correlation: of the estimates. None where the Hessian was not taken.
@@ -63,7 +81,7 @@ class Fit(eqx.Module):
     params: Any
     std_errors: Any
     log_likelihood: float
-    model: Model
+    model: Model | None
     correlation: Any
     history: Any
     converged: bool = eqx.field(static=True)
@@ -73,6 +91,55 @@ class Fit(eqx.Module):
     on_bound: tuple[str, ...] = eqx.field(static=True)
     unidentified: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    _origin: Untraced
+
+    @classmethod
+    def of(cls, origin: Origin, layout: Layout, model: Model | None) -> "Fit":
+        record = origin.record
+        entries = record.parameters
+        x, errors = np.array([(each.estimate, each.std_error) for each in entries.values()]).T
+        return cls(
+            params=layout.plain(x, fill=True),
+            std_errors=layout.plain(errors, fill=False),
+            log_likelihood=record.log_likelihood,
+            model=model,
+            correlation=record.correlation,
+            history=record.history,
+            converged=record.converged,
+            interrupted=record.interrupted,
+            evaluations=record.evaluations,
+            names=tuple(entries),
+            on_bound=tuple(name for name, each in entries.items() if each.on_bound),
+            unidentified=tuple(name for name, each in entries.items() if not each.identified),
+            notes=record.notes,
+            _origin=Untraced(origin),
+        )
+
+    @checks_arguments
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON of `cumulax fit`, which `cx.load_fit` reads."""
+        write(path, origin_of(self).record)
+
+    @checks_arguments
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one of `names`.
+
+        Its intervals serve where a standard error does not: on a bound, or where the likelihood is
+        skewed. It takes about 20 fits of the other parameters, each from a good start.
+        """
+        if name not in self.names:
+            raise ValueError(f"{name!r} was not fitted. {suggest(str(name), self.names)}")
+        if not self.converged:
+            raise ValueError(
+                "A profile starts from a maximum, but this fit did not converge. Fit again from "
+                "its estimates first."
+            )
+        record, make_objective, _ = origin_of(self)
+        objective = make_objective()
+        x = np.array([each.estimate for each in record.parameters.values()])
+        top = summit(objective, x, record.log_likelihood)
+        error = record.parameters[name].std_error
+        return Profile(objective, name, self.names.index(name), top, error)
 
     @property
     def aic(self) -> Any:
@@ -83,11 +150,10 @@ class Fit(eqx.Module):
         """The estimates and notes, to print or to show in a notebook."""
         outcome = "Converged" if self.converged else "Did not converge"
         steps = len(self.history) - 1
-        title = (
-            f"{'Interrupted' if self.interrupted else outcome} after {steps} "
-            f"step{'' if steps == 1 else 's'}\n"
-            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"
-        )
+        title = "Interrupted" if self.interrupted else outcome
+        # Files of the first release hold no history.
+        title += f" after {steps} step{'' if steps == 1 else 's'}" if steps >= 0 else ""
+        title += f"\nlog-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"
         pairs = jax.tree.map(
             lambda error, value: (
                 None if error is None else np.column_stack([np.ravel(value), np.ravel(error)])
@@ -122,6 +188,15 @@ class Fit(eqx.Module):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def origin_of(fit: Fit) -> Origin:
+    if fit._origin.value is None:
+        raise ValueError(
+            "This fit has passed through a JAX transformation or a tree map, which keeps only its "
+            "numbers. Use the one that `cx.fit` or `cx.load_fit` returned."
+        )
+    return fit._origin.value
 
 
 def _figures(value: float, error: float) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """The link between dates and the model's time."""
 
 import dataclasses
+import datetime
 import warnings
 from typing import Any
 
@@ -30,12 +31,34 @@ class Clock:
     unit: str
 
     def times(self, dates: Any) -> np.ndarray:
-        since = in_zone(pd.DatetimeIndex(dates), self.origin.tz) - self.origin
-        return np.asarray(since / pd.Timedelta(seconds=1)) / SECONDS[self.unit]
+        dates = in_zone(pd.DatetimeIndex(dates), self.origin.tz)
+        try:
+            since = dates - self.origin
+        except (OverflowError, pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+            # Nanoseconds span 292 years at most.
+            since = dates.as_unit("us") - self.origin.as_unit("us")
+        return np.asarray(since / pd.Timedelta(seconds=1).as_unit("s")) / SECONDS[self.unit]
 
     def dates(self, times: np.ndarray) -> pd.DatetimeIndex:
         microseconds = np.rint(times * SECONDS[self.unit] * 1e6).astype("timedelta64[us]")
-        return self.origin + pd.TimedeltaIndex(microseconds)
+        return self.origin.as_unit("us") + pd.TimedeltaIndex(microseconds)
+
+    def read(self, given: pd.Index, name: str) -> pd.DatetimeIndex:
+        """A caller's dates, in this clock's time zone."""
+        if not isinstance(given, pd.DatetimeIndex):
+            given = pd.DatetimeIndex([read_date(each, name) for each in given])
+        return in_zone(given, self.origin.tz)
+
+
+def read_date(given: Any, name: str) -> pd.Timestamp:
+    """Text must be ISO 8601, since other forms may have the day or the month first."""
+    if isinstance(given, pd.Period):
+        return given.to_timestamp()
+    if isinstance(given, str | datetime.date | np.datetime64):
+        date = pd.to_datetime(given, format="ISO8601", errors="coerce")
+        if not pd.isna(date):
+            return date
+    raise ValueError(f'`{name}` holds {given!r}. Give a date, such as "2020-01-31".')
 
 
 def in_zone(dates: Any, zone: Any) -> Any:
@@ -46,6 +69,7 @@ def in_zone(dates: Any, zone: Any) -> Any:
 def later_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
     """Dates that go on as `dates` do: by months or business days if they do, else evenly."""
     dates = dates.unique()
+    dates = dates if dates.nanosecond.any() else dates.as_unit("us")
     recent = dates[-60:]
     # pandas warns that it will return an object in place of a string. Either serves.
     with warnings.catch_warnings(action="ignore"):

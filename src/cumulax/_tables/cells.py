@@ -10,7 +10,7 @@ from .._text.spelling import LOOKALIKES
 from .columns import Table
 from .settings import DataConfig
 
-_MISSING = ("", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+MISSING = ("", ".", "..", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 
 
 def _number_pattern(decimal: str, group: str) -> str:
@@ -32,7 +32,7 @@ def plain(cells: pd.Series) -> pd.Series:
 
 
 def is_missing(cells: pd.Series, extra: Collection[str]) -> pd.Series:
-    return cells.str.lower().isin([*_MISSING, *(word.lower() for word in extra)])
+    return cells.str.lower().isin([*MISSING, *(word.lower() for word in extra)])
 
 
 def read_numbers(table: Table, columns: list[int], config: DataConfig) -> dict[int, np.ndarray]:

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import itertools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -12,21 +14,43 @@ from .._text.expression import CONSTANTS, Expression, parse
 from .._text.spelling import fold, quoted, suggest
 from .settings import DataConfig
 
+POSITION = re.compile(r"(?:^|`)column ([1-9]\d{0,5})(?:$|`)")
+
 
 class Header:
-    """The names of a file's columns. A name matches in any letter case if only one does."""
+    """The names of a file's columns. A name matches in any letter case if only one does.
 
-    def __init__(self, names: Sequence[str], path: Path) -> None:
+    "column 2" is the second, unless a column has that name.
+    """
+
+    def __init__(self, names: Sequence[str], path: Path | str) -> None:
         self.names, self.path = list(names), path
         self._folded = collections.defaultdict(list)
         for index, name in enumerate(self.names):
             self._folded[fold(name)].append(index)
 
     def __contains__(self, name: str) -> bool:
-        return fold(name) in self._folded
+        return bool(self._find(name))
+
+    def _find(self, name: str) -> list[int]:
+        position = POSITION.fullmatch(name)
+        if fold(name) not in self._folded and position and int(position[1]) <= len(self.names):
+            return [int(position[1]) - 1]
+        return self._folded.get(fold(name), [])
+
+    def title(self, name: str, default: str) -> str:
+        """What to call a column in a result. One given by position has the header's name."""
+        if fold(name) in self._folded or name not in self:
+            return name
+        return self.names[self._find(name)[0]] or default
 
     def index(self, name: str, setting: str) -> int:
-        found = self._folded.get(fold(name), [])
+        found = self._find(name)
+        if not found and POSITION.fullmatch(name):
+            raise ValueError(
+                f"{self.path} has {len(self.names)} columns, but `{setting}` asks for {name}. "
+                "Count them from 1."
+            )
         found = [index for index in found if self.names[index] == name] or found
         if not found:
             raise ValueError(
@@ -39,7 +63,7 @@ class Header:
 
     def expression(self, text: str, setting: str) -> Expression:
         """`text` as the name of a column if there is one, or else as an expression of columns."""
-        if text not in self and setting != "data.series":
+        if text not in self and setting != "data.series" and not POSITION.fullmatch(text):
             try:
                 return parse(text, setting)
             except ValueError as error:
@@ -58,13 +82,33 @@ class Header:
         return {name: self.index(name, expression.place) for name in names}
 
     def needed(self, config: DataConfig) -> list[int]:
+        return self._read_by(dataclasses.replace(config, observed=self.sensors(config)))
+
+    def sensors(self, config: DataConfig) -> tuple[str, ...]:
+        """`observed`, or else `y`, or `y1`, `y2`, ..., or the only column that is left."""
+        if config.observed or "y" in self:
+            return config.observed or ("y",)
+        numbered = (f"y{index}" for index in itertools.count(1))
+        if found := tuple(itertools.takewhile(self.__contains__, numbered)):
+            return found
+        taken = self._read_by(config)
+        left = [index for index in range(len(self.names)) if index not in taken]
+        if len(left) != 1:
+            raise ValueError(
+                f"{self.path} has no column 'y'. Name each sensor's column with `observed` in "
+                "[data]. " + suggest("", filter(None, self.names))
+            )
+        return (self.names[left[0]] or f"column {left[0] + 1}",)
+
+    def _read_by(self, config: DataConfig) -> list[int]:
         expressions = [self.expression(text, setting) for setting, text in sources(config)]
         return sorted({index for each in expressions for index in self.columns(each).values()})
 
 
 def sources(config: DataConfig) -> list[tuple[str, str]]:
-    """Each setting that reads the file, with its text."""
-    found = [("data.time", config.time), *(("data.observed", text) for text in config.observed)]
+    """Each setting that reads the table, with its text."""
+    found = [] if config.row_number else [("data.time", config.time)]
+    found += [("data.observed", text) for text in config.observed]
     found += [("data.inputs", text) for text in config.inputs.values()]
     return found if config.series is None else [*found, ("data.series", config.series)]
 
@@ -75,14 +119,17 @@ class Table:
 
     Attributes:
         cells: labelled by column index, and by line of a text file or row of another, from 1.
+            A DataFrame's rows count from 0.
         separator: None unless the file is text.
         guessed: whether the code page was guessed.
+        originals: the columns in their own types, by index, where the source has types.
     """
 
     header: Header
     cells: pd.DataFrame
     separator: str | None = None
     guessed: bool = False
+    originals: dict[int, pd.Series] = dataclasses.field(default_factory=dict)
 
     def place(self, row: int) -> str:
         return f"{self.header.path}, {'line' if self.separator else 'row'} {row}"

@@ -1,119 +1,114 @@
-"""A data file as series of times, values and inputs."""
+"""A table as series of times, values and inputs."""
 
 import dataclasses
-import functools
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._labels.clock import SECONDS, Clock, in_zone
+from .._labels.labels import Labels
+from .._labels.rows import Rows
 from .._text import limits
 from .._text.expression import Expression
 from .._text.spelling import quoted
-from .cells import is_text, read_numbers
+from .cells import read_numbers
 from .columns import Table
 from .dates import read_dates
 from .formats import read_table
+from .inputs import fill_gaps
+from .series import read_series
 from .settings import DataConfig
 
-
-@dataclasses.dataclass(frozen=True)
-class Rows:
-    """Consecutive rows of each series in turn: the file's own, or those of a forecast.
-
-    Attributes:
-        times: in the model's unit.
-        stamps: the times as the file has them, which may be dates.
-        lengths: how many rows each series has.
-    """
-
-    times: np.ndarray
-    stamps: pd.Index
-    lengths: np.ndarray
-
-    @functools.cached_property
-    def first(self) -> np.ndarray:
-        return np.cumsum(self.lengths) - self.lengths
-
-    @property
-    def last(self) -> np.ndarray:
-        return np.cumsum(self.lengths) - 1
-
-    def of(self, series: int) -> slice:
-        start = int(self.first[series])
-        return slice(start, start + int(self.lengths[series]))
+_FILL = (
+    'An input must be known where the model reads it. Set `fill = "previous"`, `fill = "linear"` '
+    "or a number such as `fill = 0` in [data].",
+    "Its series has no value to fill it from. Give it, or set `fill` to a number in [data].",
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """What a file holds, grouped by series.
+    """What a table holds, grouped by series. `values` is (rows, p), with NaN for a gap."""
 
-    Attributes:
-        values: (rows, p), with NaN where one is missing.
-        labels: each series' name; None if the config has no `series`.
-        time_name: what to call the time in the output.
-        clock: None unless the file holds dates.
-    """
-
-    path: Path
-    rows: Rows
+    path: Path | str
     values: np.ndarray
     inputs: dict[str, np.ndarray]
-    labels: pd.Index | None
-    time_name: str
-    clock: Clock | None
+    labels: Labels
+
+    @property
+    def rows(self) -> Rows:
+        return self.labels.rows
+
+    @property
+    def clock(self) -> Clock | None:
+        return self.labels.clock
 
 
-def read_dataset(path: Path, config: DataConfig, origin: pd.Timestamp | None = None) -> Dataset:
+def read_dataset(
+    source: Path | pd.DataFrame, config: DataConfig, origin: pd.Timestamp | None = None
+) -> Dataset:
     """`origin` is the date at which the model's time is 0, where the config names none."""
-    table = read_table(path, config)
-    header = table.header
-    time = header.expression(config.time, "data.time")
-    observed = [header.expression(text, "data.observed") for text in config.observed]
+    table = read_table(source, config)
+    header, path = table.header, table.header.path
+    time = None if config.row_number else header.expression(config.time, "data.time")
+    observed = [header.expression(text, "data.observed") for text in header.sensors(config)]
     inputs = {name: header.expression(text, "data.inputs") for name, text in config.inputs.items()}
 
-    is_column = isinstance(time.tree, str)
-    dated = _dated_times(table, time, config, origin) if is_column else None
-    numeric = [*observed, *inputs.values(), *([] if dated else [time])]
+    is_column = time is not None and isinstance(time.tree, str)
+    dated = _dated_times(table, time, config, origin) if time and is_column else None
+    numeric = [*observed, *inputs.values(), *([time] if time and not dated else [])]
     columns = sorted({index for each in numeric for index in header.columns(each).values()})
     numbers = read_numbers(table, columns, config)
+    codes, series = read_series(table, config.series)
 
     if dated:
-        times, stamps, clock = dated
+        times, stamps, form = dated
     else:
-        times, clock = _evaluate(table, time, numbers, "Every row needs its time."), None
-        whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
-        stamps = pd.Index(times.astype(np.int64) if whole else times)
+        times, stamps, form = *_numeric_times(table, time, numbers, codes), {}
     values = np.stack([_evaluate(table, each, numbers) for each in observed], axis=1)
     for each, column in zip(observed, values.T, strict=True):
         if np.isnan(column).all():
             warnings.warn(f"{path} has no values of {quoted(each.text)}.", stacklevel=1)
-    known = {
-        name: _evaluate(table, each, numbers, "An input must be known on every row.")
-        for name, each in inputs.items()
-    }
 
-    codes, labels = _series(table, config)
     order = np.lexsort((times, codes)) if config.sort else np.argsort(codes, kind="stable")
-    rows = Rows(times[order], stamps[order], np.bincount(codes))
+    rows, values = Rows(times[order], stamps[order], np.bincount(codes)), values[order]
     _check_order(table, rows, order, config)
     limits.check(
         len(rows.lengths) * int(rows.lengths.max()) * (1 + len(observed) + len(inputs)),
         limits.VALUES,
         f"Values in {path}, with each series padded to the longest",
-        "Put the long series in a file of their own.",
+        "Put the long series in a table of their own.",
     )
-    known = {name: column[order] for name, column in known.items()}
-    name = str(time.tree) if is_column else "time"
-    return Dataset(path, rows, values[order], known, labels, name, clock)
+    known = {}
+    for name, each in inputs.items():
+        known[name] = fill_gaps(name, _evaluate(table, each, numbers)[order], values, rows, config)
+        gaps = np.isnan(known[name])[np.argsort(order)]
+        _refuse_gaps(table, each, numbers, gaps, _FILL[name in config.fill])
+    time_name = header.title(str(time.tree), "time") if time and is_column else "time"
+    sensors = tuple(header.title(each.text, f"y{i + 1}") for i, each in enumerate(observed))
+    return Dataset(path, values, known, Labels(rows, series, time_name, sensors=sensors, **form))
+
+
+def _numeric_times(
+    table: Table, time: Expression | None, numbers: dict[int, np.ndarray], codes: np.ndarray
+) -> tuple[np.ndarray, pd.Index]:
+    """Times and stamps. With no `time`, they count the rows of each series."""
+    if time is None:
+        times = pd.Series(codes).groupby(codes).cumcount().to_numpy(float)
+    else:
+        times = _evaluate(table, time, numbers)
+        _refuse_gaps(table, time, numbers, np.isnan(times), "Every row needs its time.")
+    whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
+    return times, pd.Index(times.astype(np.int64) if whole else times)
 
 
 def _dated_times(
     table: Table, time: Expression, config: DataConfig, origin: pd.Timestamp | None
-) -> tuple[np.ndarray, pd.Index, Clock | None] | None:
-    """Times, stamps and clock, if the column holds dates or durations."""
+) -> tuple[np.ndarray, pd.Index, dict[str, Any]] | None:
+    """Times, stamps, and the fields of `Labels` that link them; None for plain numbers."""
     (index,) = table.header.columns(time).values()
     column = table.cells[index]
     durations = column.dtype.kind == "m"
@@ -129,22 +124,18 @@ def _dated_times(
         if (bad := stamps.isna()).any():
             table.refuse(index, bad, "is missing. Every row needs its time.")
         times = stamps.dt.total_seconds().to_numpy() / SECONDS[config.time_unit]
-        return times, pd.Index(times), None
+        return times, pd.Index(times), {"duration": config.time_unit}
     origin = pd.Timestamp(config.origin or origin or stamps.min())
     clock = Clock(in_zone(origin, stamps.dt.tz), config.time_unit)
-    return clock.times(stamps), pd.DatetimeIndex(stamps), clock
+    given = table.originals.get(index, column).dtype
+    period = given if isinstance(given, pd.PeriodDtype) else None
+    return clock.times(stamps), pd.DatetimeIndex(stamps), {"clock": clock, "period": period}
 
 
-def _evaluate(
-    table: Table, expression: Expression, numbers: dict[int, np.ndarray], needed: str | None = None
-) -> np.ndarray:
-    """One value per row. `needed` says why none may be missing."""
+def _evaluate(table: Table, expression: Expression, numbers: dict[int, np.ndarray]) -> np.ndarray:
+    """One value per row, with NaN where a column that it reads has none."""
     columns = table.header.columns(expression)
-    missing = np.zeros(len(table.cells), bool)
-    for index in columns.values():
-        missing |= np.isnan(numbers[index])
-        if needed and missing.any():
-            table.refuse(index, pd.Series(missing, table.cells.index), f"is missing. {needed}")
+    missing = np.isnan([numbers[index] for index in columns.values()]).any(axis=0)
     values = expression({name: numbers[index] for name, index in columns.items()})
     if (bad := ~np.isfinite(values) & ~missing).any():
         row = bad.argmax()
@@ -156,25 +147,16 @@ def _evaluate(
     return np.where(missing, np.nan, values)
 
 
-def _series(table: Table, config: DataConfig) -> tuple[np.ndarray, pd.Index | None]:
-    """Each row's series, numbered in order of first appearance, and their names."""
-    if config.series is None:
-        return np.zeros(len(table.cells), int), None
-    index = table.header.index(config.series, "data.series")
-    column = table.cells[index]
-    if (blank := column == "" if is_text(column) else column.isna()).any():
-        table.refuse(index, blank, "is missing. Name the series on every row.")
-    if is_text(column) and column.str.fullmatch(r"(?:0|-?[1-9]\d{0,14})(?:\.0)?").all():
-        column = column.str.removesuffix(".0").astype("int64")
-    codes, labels = pd.factorize(column)
-    limits.check(len(labels), limits.PATHS, f"Series in {table.header.path}", "Split the file.")
-    if table.guessed and not "".join(map(str, labels)).isascii():
-        warnings.warn(
-            f"{table.header.path} is not UTF-8, so its series' names were read as cp1252. Set "
-            "`encoding` in [data] if that is wrong.",
-            stacklevel=1,
-        )
-    return codes, labels
+def _refuse_gaps(
+    table: Table,
+    expression: Expression,
+    numbers: dict[int, np.ndarray],
+    gaps: np.ndarray,
+    remedy: str,
+) -> None:
+    for index in table.header.columns(expression).values():
+        if (bad := gaps & np.isnan(numbers[index])).any():
+            table.refuse(index, pd.Series(bad, table.cells.index), f"is missing. {remedy}")
 
 
 def _check_order(table: Table, rows: Rows, order: np.ndarray, config: DataConfig) -> None:

@@ -1,130 +1,132 @@
-"""Tables in text files: finding the header and the separator, and splitting the rows."""
+"""Tables in text files: splitting the rows under the header into cells."""
 
+import contextlib
 import csv
 import itertools
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
 from .._text import limits
-from .._text.expression import NAME
-from .._text.spelling import LOOKALIKES, decode, fold, quoted
-from .columns import Header, Table, sources
+from .._text.spelling import LOOKALIKES, decode, quoted
+from .cells import is_missing
+from .columns import Header, Table
+from .headers import NAME_THE_COLUMNS, SEPARATORS, Top, is_comment, lines_of, read_top, split
 from .settings import DataConfig
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-# A spreadsheet's #N/A or #DIV/0! at the start of a line is a value.
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
-_SPACED_FIELD = re.compile(r'"([^"]*)"|(\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [AP]M\b)?|[^ \t\n]+)')
+ROW_NAMES = "rownames"
 
 
 def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
     lines = max(content.count(b"\n"), content.count(b"\r"))
     limits.check(lines - 1, limits.ROWS, f"Rows in {path}", "Split it, and use --save-state.")
     text, guessed = decode(content, path, config.encoding)
-    start, separator, header = _find_header(text, path, config)
-    try:
-        needed = header.needed(config)
-    except ValueError as error:
-        hint = f" The header was taken from line {start}, split at {separator!r} (`separator`)."
-        if text.count("\n") > limits.HEADER_LINES:
-            hint += f" It is sought in the first {limits.HEADER_LINES:,} lines only."
-        if guessed:
-            hint += ' The file is not UTF-8: name its code page, as in `encoding = "cp1251"`.'
-        raise ValueError(f"{error}{hint}") from None
-
     body = text.rstrip()
     for _ in range(config.skip_footer):
         body = body[: max(body.rfind("\n"), 0)].rstrip()
-    cells = _read_rows(body, start, separator, header, needed)
-    if len(cells) and _is_units_row(cells.iloc[0]):
+    with _long_fields():
+        top = _with_row_names(body, read_top(text, path, config), config)
+        try:
+            needed = top.header.needed(config)
+        except ValueError as error:
+            raise ValueError(f"{error}{_hints(text, top, guessed)}") from None
+        cells = _read_rows(body, top, needed, config.row_number)
+    if len(cells) and _is_units_row(cells.iloc[0], config):
         warnings.warn(f"{path}: line {cells.index[0]} has no numbers; skipped.", stacklevel=1)
         cells = cells.iloc[1:]
-    return Table(header, cells, separator, guessed)
+    return Table(top.header, cells, top.separator, guessed)
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+@contextlib.contextmanager
+def _long_fields() -> Iterator[None]:
+    """The csv module has a lower limit of its own, which the whole process shares."""
+    earlier = csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(earlier)
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    if separator == " ":
-        return ([a or b for a, b in _SPACED_FIELD.findall(line)] for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _hints(text: str, top: Top, guessed: bool) -> str:
+    hint = f" The header was taken from line {top.lines}, split at {top.separator!r} (`separator`)."
+    if not top.lines:
+        hint = f" The lines were split at {top.separator!r} (`separator`)."
+    if text.count("\n") > limits.HEADER_LINES:
+        hint += f" It is sought in the first {limits.HEADER_LINES:,} lines only."
+    if guessed:
+        hint += ' The file is not UTF-8: name its code page, as in `encoding = "cp1251"`.'
+    return f"{hint} Has the file no header? {NAME_THE_COLUMNS}"
 
 
-def _find_header(text: str, path: Path, config: DataConfig) -> tuple[int, str, Header]:
-    """The line, counted from 1, that best fits the config's columns, and its separator."""
-    wanted = [(fold(text), set(re.findall(NAME, fold(text)))) for _, text in sources(config)]
-    best: tuple[int, str, Header] | None = None
-    best_score: tuple = ()
-    numeric_lines = searched = 0
-    for number, line in enumerate(itertools.islice(_lines(text), limits.HEADER_LINES), 1):
-        limits.check(
-            len(line), limits.LINE_CHARACTERS, f"Characters in {path}, line {number}", "Cut it."
-        )
-        if searched > limits.LINE_CHARACTERS // 4:
-            break
-        searched += len(line)
-        comment = bool(_COMMENT.match(line))
-        # NumPy's `savetxt` writes its header as a comment.
-        line = line.lstrip("# ") if comment else line
-        for separator in [config.separator] if config.separator else _SEPARATORS:
-            try:
-                names = [name.strip() for name in next(_split([line], separator), [])]
-            except csv.Error:
-                continue
-            limits.check(len(names), limits.COLUMNS, f"Columns in {path}", "Drop unused ones.")
-            if not any(names):
-                continue
-            folded = set(map(fold, names))
-            words = not any(re.fullmatch(r"[-+.,/:\d ]+", name) for name in names)
-            matches = sum(whole in folded or bool(parts & folded) for whole, parts in wanted)
-            # A title may hold the same words as the header, but it comes first and has spaces.
-            several = len(names) > 1
-            score = (matches, words, several, separator != " ", not comment, -numeric_lines, number)
-            if best is None or score > best_score:
-                best, best_score = (number, separator, Header(names, path)), score
-        numeric_lines += not comment and bool(re.search(r"(^|[\t;,| ])\"?[-+.]?\d", line))
-        if best and best_score[0] == len(wanted) and number > best[0] + 20:
-            break
-    if best is None:
-        raise ValueError(f"{path} is empty. It needs a header, and a row for each time.")
-    return best
+def _with_row_names(text: str, top: Top, config: DataConfig) -> Top:
+    """With a first column for the rows' names, if they have any."""
+    header = Header([ROW_NAMES, *top.header.names], top.header.path)
+    # A header of one name shows no separator.
+    for separator in config.separator or (top.separator if top.header.names[1:] else SEPARATORS):
+        if _has_row_names(text, top._replace(separator=separator), config):
+            return Top(top.lines, separator, header)
+    return top._replace(header=header) if config.row_names else top
 
 
-def _read_rows(
-    text: str, start: int, separator: str, header: Header, needed: list[int]
-) -> pd.DataFrame:
-    line_number = start
+def _has_row_names(text: str, top: Top, config: DataConfig) -> bool:
+    """R leaves its row names out of the header. They are quoted, or words, or count the rows."""
+    opening = itertools.islice(lines_of(text), top.lines, top.lines + limits.HEADER_LINES)
+    lines = [line for line in opening if line.strip() and not is_comment(line)]
+    try:
+        rows = list(split(lines, top.separator))
+    except csv.Error:
+        return False
+    width = len(top.header.names) + 1
+    if config.columns or {len(row) for row in rows} != {width}:
+        return False
+    names = [row[0].strip() for row in rows]
+    if len(set(names)) < len(names) or not any(row[-1].strip() for row in rows):
+        return False
+    quotes = all(line.startswith('"') for line in lines)
+    if config.row_names or quotes or all(name[:1].isalpha() for name in names):
+        return True
+    # The first field may as well be the start of a number with a decimal comma or grouped digits.
+    split_numbers = top.separator == "," and not any("." in line for line in lines)
+    split_numbers |= top.separator == " " and all(re.match(r"\d+ \d{3}\b", x) for x in lines)
+    counts = [[str(first + index) for index in range(len(rows))] for first in (0, 1)]
+    return names in counts and not split_numbers
+
+
+def _read_rows(text: str, top: Top, needed: list[int], counted: bool) -> pd.DataFrame:
+    """Where rows are `counted` for their time, an empty one is a row too."""
+    line_number, separator, header = top
 
     def content_lines() -> Iterator[str]:
         nonlocal line_number
-        for line in itertools.islice(_lines(text), start, None):
+        for line in itertools.islice(lines_of(text), top.lines, None):
             line_number += 1
-            if len(line) > limits.LINE_CHARACTERS:
+            if len(line) > limits.LINE_CHARACTERS + line.endswith("\n"):
                 raise csv.Error(
                     f"it is longer than the limit of {limits.LINE_CHARACTERS:,} characters"
                 )
-            if "#" not in line or not _COMMENT.match(line):
+            # Without a space after it, a per cent sign may begin a series' name.
+            remark = line[0] == "%" and len(next(split([line], separator))) != width
+            if not (remark or is_comment(line)):
                 yield line
 
     width = len(header.names)
-    named = max(index for index, name in enumerate(header.names) if name) + 1
+    named = max((index + 1 for index, name in enumerate(header.names) if name), default=width)
+    named = max(named, needed[-1] + 1)
     numbers: list[int] = []
+    empty: list[int] = []
     columns: dict[int, list[str]] = {index: [] for index in needed}
     try:
-        for row in _split(content_lines(), separator):
+        for row in split(content_lines(), separator):
             if not (joined := "".join(row)).strip():
-                continue
+                if not counted or (width > 1 and len(row) < width):
+                    continue
+                empty.append(line_number)
             if len(row) != width or named < width:
-                if "".join(row[named:]).strip() or (separator == " " and len(row) < width):
-                    raise csv.Error(
-                        f"it has {len(row)} fields, {quoted(row)}, but the header has {named}"
-                    )
+                if "".join(row[named:]).strip() or (separator == " " and 0 < len(row) < width):
+                    raise csv.Error(_misfit(row, named, width))
                 row += [""] * (width - len(row))
             if "\n" in joined and _swallows_rows(row, separator, width):
                 raise csv.Error("a quote opened on an earlier line runs on to here")
@@ -137,8 +139,21 @@ def _read_rows(
             "matching quotes, and write NA for a missing value; or set `separator` or "
             "`skip_footer` in [data]."
         ) from None
+    if empty:
+        warnings.warn(
+            f"{header.path}: line {empty[0]} is empty, and `row_number` counts it as a row of "
+            f"missing values ({len(empty):,} in all). Remove such lines if they stand for no time.",
+            stacklevel=1,
+        )
     rows = pd.Index(numbers, dtype="int64")
     return pd.DataFrame({index: _tidy(column, rows) for index, column in columns.items()})
+
+
+def _misfit(row: list[str], named: int, width: int) -> str:
+    problem = f"it has {len(row)} fields, {quoted(row)}, but there are {named} columns"
+    if len(row) == width + 1:
+        problem += ". If each row begins with its name, set `row_names = true` in [data]"
+    return problem
 
 
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
@@ -151,7 +166,9 @@ def _tidy(column: list[str], rows: pd.Index) -> pd.Series:
     return pd.Series(column, index=rows, dtype="string[pyarrow]").str.strip()
 
 
-def _is_units_row(row: pd.Series) -> bool:
+def _is_units_row(row: pd.Series, config: DataConfig) -> bool:
     cells = row.astype("string[pyarrow]").str.translate(LOOKALIKES)
+    if config.row_number and is_missing(cells, config.missing).any():
+        return False
     valued = cells.str.match(r"[-+]?[.,]?\d|.*\d{4}") & ~cells.str.match(r"1/[a-zA-Z]")
     return not valued.any() and bool((cells != "").any())

@@ -1,4 +1,4 @@
-"""Reading a data file of any format, which its first bytes tell."""
+"""Reading a DataFrame, or a data file of any format, which its first bytes tell."""
 
 import dataclasses
 import io
@@ -20,7 +20,11 @@ from .settings import DataConfig
 _SPLIT = "Split the file, and use --save-state."
 
 
-def read_table(path: Path, config: DataConfig) -> Table:
+def read_table(source: Path | pd.DataFrame, config: DataConfig) -> Table:
+    return _read_file(source, config) if isinstance(source, Path) else _read_frame(source, config)
+
+
+def _read_file(path: Path, config: DataConfig) -> Table:
     content = read_bytes(path, limits.DATA_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise _workbook(path)
@@ -35,11 +39,32 @@ def read_table(path: Path, config: DataConfig) -> Table:
         cells = table.cells.iloc[: max(len(table.cells) - config.skip_footer, 0)]
         table = dataclasses.replace(table, cells=cells.set_axis(range(1, len(cells) + 1)))
     if table.cells.empty:
-        raise ValueError(f"{path} has no rows of data. Lines that start with # do not count.")
+        raise ValueError(f"{path} has no rows of data. Lines that start with # or % do not count.")
     return table
 
 
+def _read_frame(frame: pd.DataFrame, config: DataConfig) -> Table:
+    """The named levels of its index count as columns, after the others."""
+    name = "The DataFrame"
+    frame = frame.iloc[: max(len(frame) - config.skip_footer, 0)]
+    if not len(frame):
+        raise ValueError(f"{name} has no rows of data.")
+    limits.check(len(frame), limits.ROWS, "Rows in the DataFrame", _SPLIT)
+    levels = [level for level in frame.index.names if level not in (None, *frame.columns)]
+    header = Header([str(each) for each in (*frame.columns, *levels)], name)
+    width = frame.shape[1]
+    columns = {
+        index: frame.iloc[:, index].reset_index(drop=True)
+        if index < width
+        else pd.Series(frame.index.get_level_values(levels[index - width]))
+        for index in header.needed(config)
+    }
+    return _typed_table(header, columns)
+
+
 def _read_parquet(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
+    # Arrow reads periods as bare counts until pandas has handed it one.
+    pyarrow.array(pd.array([], "period[D]"))
     file = pyarrow.parquet.ParquetFile(source)
     rows = file.metadata.num_rows
     limits.check(rows, limits.ROWS, f"Rows in {path}", _SPLIT)
@@ -54,11 +79,11 @@ def _read_parquet(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
     for index in needed:
         name = header.names[index]
         if name in stored:
-            columns[index] = _typed(file.read([name]).column(0).to_pandas(), name, path)
+            columns[index] = file.read([name]).column(0).to_pandas()
         else:
             ends = (ranges[name][key] for key in ("start", "stop", "step"))
             columns[index] = pd.Series(range(*ends)[:rows])
-    return Table(header, pd.DataFrame(columns))
+    return _typed_table(header, columns)
 
 
 def _read_npz(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
@@ -87,15 +112,31 @@ def _read_npz(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
             limits.check(array.size, limits.ROWS, f"Rows in {path}", _SPLIT)
             array = array.ravel().astype(array.dtype.newbyteorder("="))
             array = array.astype(str) if array.dtype.kind == "S" else array
-            columns[index] = _typed(pd.Series(array), name, path)
+            columns[index] = pd.Series(array)
     lengths = {header.names[index]: len(column) for index, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"{path} has arrays of lengths {lengths}. Give each one value per row.")
-    return Table(header, pd.DataFrame(columns))
+    return _typed_table(header, columns)
 
 
-def _typed(column: pd.Series, name: str, path: Path) -> pd.Series:
+def _typed_table(header: Header, columns: dict[int, pd.Series]) -> Table:
+    cells = {i: _typed(column, header.names[i], header.path) for i, column in columns.items()}
+    # Names from a file are what a CSV would give, so that a stored state fits either.
+    kept = {
+        index: column
+        for index, column in columns.items()
+        if not isinstance(header.path, Path) or isinstance(column.dtype, pd.PeriodDtype)
+    }
+    return Table(header, pd.DataFrame(cells), originals=kept)
+
+
+def _typed(column: pd.Series, name: str, path: Path | str) -> pd.Series:
     """Numbers and dates stay as they are. All else is text, to be read as a CSV's cells are."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pyarrow.array(column).to_pandas()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = column.infer_objects()
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if column.dtype.kind == "c":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+from typing import Any
 
 from .._labels.clock import SECONDS
 from .._text import limits
@@ -11,11 +12,17 @@ from .._text.spelling import quoted
 
 @dataclasses.dataclass(frozen=True)
 class DataConfig:
-    """`time`, `observed` and the values of `inputs` are columns, or expressions of columns."""
+    """`time`, `observed` and the values of `inputs` are columns, or expressions of columns.
+
+    Attributes:
+        observed: empty where the header is to tell.
+        read_by: for each input that nothing but sensors reads, which ones. It is no key, but comes
+            from the model's equations.
+    """
 
     kind: str = "samples"
     time: str = "time"
-    observed: tuple[str, ...] = ("y",)
+    observed: tuple[str, ...] = ()
     inputs: dict[str, str] = dataclasses.field(default_factory=dict)
     hold: str = "linear"
     series: str | None = None
@@ -28,14 +35,21 @@ class DataConfig:
     missing: tuple[str, ...] = ()
     skip_footer: int = 0
     sort: bool = False
+    row_number: bool = False
+    columns: tuple[str, ...] = ()
+    row_names: bool = False
+    fill: dict[str, str | float] = dataclasses.field(default_factory=dict)
+    read_by: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
 
 
 def read_data_config(section: Section) -> DataConfig:
-    section.allow([field.name for field in dataclasses.fields(DataConfig)])
+    section.allow(
+        [field.name for field in dataclasses.fields(DataConfig) if field.name != "read_by"]
+    )
     section.require("kind", 'kind = "samples"')
     if isinstance(section.values.get("inputs"), dict):
         table = section.table("inputs")
-        inputs = {name: table.text(name) for name in table.values}
+        inputs = {name: _column(table, name) for name in table.values}
     else:
         inputs = {name: name for name in section.texts("inputs")}
     for name in inputs:
@@ -46,13 +60,16 @@ def read_data_config(section: Section) -> DataConfig:
     separator = section.text("separator")
     if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
         section.fail("separator", f'is {quoted(separator)}. Give one character, such as ";".')
+    if section.flag("row_number") and "time" in section:
+        section.fail("row_number", "counts the rows in place of `time`. Give only one of them.")
+    observed = section.entries("observed")
     return DataConfig(
         kind=section.choice("kind", ("samples", "increments", "path")),
-        time=section.text("time", "time"),
-        observed=section.texts("observed") or ("y",),
+        time=_column(section, "time", "time"),
+        observed=tuple(_column(observed, key) for key in observed.values),
         inputs=inputs,
         hold=section.choice("hold", ("linear", "previous"), "linear"),
-        series=section.text("series"),
+        series=_column(section, "series"),
         time_unit=section.choice("time_unit", tuple(SECONDS)),
         origin=origin,
         date_format=section.text("date_format"),
@@ -62,4 +79,27 @@ def read_data_config(section: Section) -> DataConfig:
         missing=tuple(map(str, section.entries("missing").values.values())),
         skip_footer=section.count("skip_footer", limits.HEADER_LINES, 0, least=0),
         sort=section.flag("sort"),
+        row_number=section.flag("row_number"),
+        columns=section.texts("columns"),
+        row_names=section.flag("row_names"),
+        fill=_read_fill(section, inputs),
     )
+
+
+def _column(section: Section, key: str, default: str | None = None) -> Any:
+    """A name or an expression. A position takes the form that an expression can hold too."""
+    if type(section.values.get(key)) is int:
+        return f"column {section.count(key, limits.COLUMNS)}"
+    return section.text(key, default)
+
+
+def _read_fill(section: Section, inputs: dict[str, str]) -> dict[str, str | float]:
+    def rule(table: Section, key: str) -> str | float:
+        if isinstance(table.values[key], str):
+            return table.choice(key, ("previous", "linear"))
+        return table.number(key)
+
+    if isinstance(section.values.get("fill"), dict):
+        table = section.table("fill").allow(inputs)
+        return {name: rule(table, name) for name in table.values}
+    return dict.fromkeys(inputs, rule(section, "fill")) if "fill" in section else {}

@@ -1,26 +1,15 @@
 """Writing a table atomically, in the format of the name's ending."""
 
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._files import atomic_write
-from .._text.spelling import quoted
 from .cells import ANY_NUMBER
 
 TABLES = (".csv", ".tsv", ".txt", ".npz", ".parquet", ".pq")
-
-
-def make_frame(columns: Sequence[tuple[str, Any]]) -> pd.DataFrame:
-    names = [name for name, _ in columns]
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"The output would have two columns {quoted(name)}. Rename a state.")
-    return pd.DataFrame(dict(columns))
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:

@@ -56,7 +56,7 @@ def _depth(value: Any) -> int:
 class Section:
     """One table of a config. Each reader returns `default` where its key is absent."""
 
-    def __init__(self, values: dict, path: Path, name: str) -> None:
+    def __init__(self, values: dict, path: Path | str, name: str) -> None:
         self.values, self.path, self.name = values, path, name
 
     def __contains__(self, key: str) -> bool:

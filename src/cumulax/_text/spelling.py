@@ -70,11 +70,15 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def normal(name: str) -> str:
+    """One spelling for all the ways in which Unicode can write a name."""
+    return unicodedata.normalize("NFC", name.translate(LOOKALIKES))
+
+
 def fold(name: str) -> str:
     """What stays of a name whatever its letter case and spacing."""
     # The apostrophe is what keeps a name from being a formula in a CSV.
-    name = unicodedata.normalize("NFC", name.translate(LOOKALIKES)).lstrip("'")
-    return " ".join(name.split()).casefold()
+    return " ".join(normal(name).lstrip("'").split()).casefold()
 
 
 def quoted(value: object, width: int = 60) -> str:

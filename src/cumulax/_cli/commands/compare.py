@@ -13,8 +13,9 @@ import cumulax as cx
 from ..._config.build import make_method, make_model, state_names
 from ..._config.model import Coordinates
 from ..._config.settings import MethodConfig
-from ..._filter.doubts import warn_if_collapsed
+from ..._filter.doubts import doubts, gather
 from ..._filter.launch import rehearse
+from ..._filter.result import suited
 from ..._tables.write import TABLES
 from ..._text import limits
 from .. import runtime
@@ -76,9 +77,14 @@ def run(options: argparse.Namespace) -> None:
                 devices=runtime.devices(options),
                 **keywords,
             )
-            if not np.asarray(post.result.ok).all():
-                warnings.warn(f"{label}: {post.result}", stacklevel=1)
-            warn_if_collapsed(post.state)
+            if not options.quiet and is_writer():
+                reason = f" ({post.backend_reason})" if post.backend_reason else ""
+                tqdm.write(f"{label}: backend {post.backend}{reason}", file=sys.stderr)
+            findings = doubts(own_model, data, method, gather(own_model, data, post.state))
+            if failure := post.result.finding():
+                findings.insert(0, suited(failure, own_model, method))
+            if findings:
+                warnings.warn(cx.AccuracyWarning(f"{label}:", *findings), stacklevel=1)
             board.add(label, np.asarray(post.mean), is_reference=settings is reference)
     if not any(np.isfinite(entry.from_signal).any() for entry in board.entries):
         raise cx.FilterError("Every method failed on every path, for the reasons above.")

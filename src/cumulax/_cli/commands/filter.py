@@ -2,20 +2,23 @@
 
 import argparse
 import math
-import re
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cumulax as cx
 
-from ..._config.build import make_data, make_method, make_model, state_names
+from ..._config.build import make_method, make_model, state_names
+from ..._forecast import Forecast
+from ..._labels.labels import Labels
+from ..._labels.rows import shared_if_equal
+from ..._tables.batch import make_data
 from ..._tables.dataset import Dataset, read_dataset
 from ..._tables.write import TABLES
 from ..._text import limits
-from ..._text.spelling import quoted
 from .. import resume, runtime
-from ..moments import forecast_track, later_rows, posterior_track, track_frame
 from ..options import add_data_options, add_model_options, load, whole_number
 from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
 
@@ -44,43 +47,40 @@ def run(options: argparse.Namespace) -> None:
         start, dataset, before = resume.load(options.state, options.data, config)
     else:
         start, dataset = None, read_dataset(options.data, config.data)
-    later = None
+    options.wording.labels = dataset.labels
     if options.forecast:
         size = options.forecast * len(dataset.rows.lengths)
         limits.check(size, limits.ROWS, "Rows to forecast", "Lower --forecast.")
-        later = later_rows(dataset, options.forecast, options.step)
+        # This refuses a series with no spacing, before the work starts.
+        dataset.labels.later(1, options.step)
     model = make_model(config, values, config.method, dataset.clock)
     data = make_data(dataset, config.data, before if options.state else model.t0)
     method, keywords = make_method(config.method)
+    keywords["devices"] = runtime.devices(options)
 
-    try:
-        post = cx.filter(
-            model,
-            data,
-            method,
-            start=start,
-            progress=shows_progress(options),
-            devices=runtime.devices(options),
-            **keywords,
-        )
-        shown = cx.smooth(model, data, method, **keywords) if options.smooth else post
-    except cx.FilterError as error:
-        raise cx.FilterError(f"{error}{_in_file_terms(str(error), dataset)}") from None
-    tracks = [posterior_track("smoothed" if options.smooth else "filtered", shown, dataset.rows)]
-    if later is not None:
-        tracks.append(forecast_track(model, post, dataset, later))
+    progress = shows_progress(options)
+    post = cx.filter(model, data, method, start=start, progress=progress, **keywords)
+    results: list[cx.Posterior | Forecast] = [post]
+    if options.smooth:
+        results = [cx.smooth(model, data, method, **keywords)]
+    if options.forecast:
+        inputs = _held_inputs(dataset, options.forecast)
+        ahead = cx.forecast(model, post, None, inputs, rows=options.forecast, step=options.step)
+        results.append(ahead)
 
     states = state_names(config, model)
-    save_table(track_frame(tracks, dataset, config.data, states), options.out)
+    table = _one_table([result.to_frame(states) for result in results], dataset.labels)
+    save_table(table, options.out)
     if options.plot and is_writer():
-        from ..figures import draw_tracks
+        from ..figures import draw_states
 
-        draw_tracks(options.plot, config, dataset, states, tracks)
+        title = ("smoothed" if options.smooth else "filtered") + " and forecast" * len(results[1:])
+        draw_states(options.plot, config, dataset, states, table, title)
     # The state comes last: if anything fails, the same command can be run again.
     if options.save_state and is_writer():
         resume.save(options.save_state, post.state, dataset, config)
     missing = int(np.isnan(dataset.values).sum())
-    series = "" if dataset.labels is None else f" in {len(dataset.labels):,} series"
+    series = "" if dataset.labels.series is None else f" in {len(dataset.rows.lengths):,} series"
     say(f"Read {len(dataset.values):,} rows{series}, with {missing:,} missing values")
     say(f"log-likelihood: {np.asarray(post.log_likelihood, float).sum():.6f}")
     written = filter(None, [options.out, options.plot, options.save_state])
@@ -99,12 +99,33 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError("--step spaces the rows of --forecast. Give both, with a step above 0.")
 
 
-def _in_file_terms(message: str, dataset: Dataset) -> str:
-    """The library counts paths from 0 and knows no dates."""
-    notes = ""
-    if dataset.labels is not None and (path := re.search(r"on path (\d+)", message)):
-        notes += f" Path {path[1]} is the series {quoted(str(dataset.labels[int(path[1])]))}."
-    if dataset.clock and (time := re.search(r"at t = (-?[\d.]+(?:e[-+]\d+)?)", message)):
-        date = dataset.clock.dates(np.array([float(time[1])]))[0]
-        notes += f" That time is {date.round('s')}."
-    return notes
+def _held_inputs(dataset: Dataset, rows: int) -> dict[str, np.ndarray]:
+    if dataset.inputs:
+        warnings.warn(
+            "The forecast holds each input at its last value. To plan other values, add rows with "
+            "the inputs and no observations to the file.",
+            stacklevel=1,
+        )
+    return {
+        name: shared_if_equal(np.repeat(column[dataset.rows.last, None], rows, axis=1))
+        for name, column in dataset.inputs.items()
+    }
+
+
+def _one_table(frames: list[pd.DataFrame], labels: Labels) -> pd.DataFrame:
+    """The time, the series, then the frames' columns. A forecast follows its own series.
+
+    The index counts the series.
+    """
+    if frames[1:]:
+        frames[0] = frames[0].assign(forecast=0)
+    parts = []
+    for frame in frames:
+        time = labels.as_stamps(frame.index.get_level_values(-1))
+        part = frame.reset_index().drop(columns=labels.time_name)
+        part.insert(0, labels.time_name, time)
+        series = np.zeros(len(part), int)
+        if labels.series is not None:
+            series = labels.series.get_indexer(frame.index.get_level_values(0))
+        parts.append(part.set_axis(series))
+    return pd.concat(parts).sort_index(kind="stable")

@@ -1,20 +1,23 @@
 """Estimate the free parameters by maximum likelihood, and write them as JSON."""
 
 import argparse
+import dataclasses
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import cumulax as cx
 
-from ..._config.build import free_parameters, make_data, make_method, make_model
-from ..._config.overrides import write_estimates
+from ..._config.build import free_parameters, make_method, make_model
+from ..._fit import stored
+from ..._fit.result import Fit, origin_of
+from ..._tables.batch import make_data
 from ..._tables.dataset import read_dataset
 from ..._text import limits
+from ..._text.spelling import quoted, suggest
 from .. import runtime
 from ..options import add_data_options, add_model_options, load, whole_number
-from ..output import check_outputs, is_writer, say, shows_progress
+from ..output import FIGURES, check_outputs, is_writer, say, shows_progress
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -23,18 +26,34 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--steps", type=whole_number(limits.FIT_STEPS), default=1000, help="the most to take"
     )
+    parser.add_argument(
+        "--profile",
+        nargs="*",
+        action="extend",
+        metavar="NAME",
+        help="add intervals from the profile likelihoods of these parameters, or of all",
+    )
+    parser.add_argument("--level", type=float, help="of those intervals (default: 0.95)")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw those profiles")
 
 
 def run(options: argparse.Namespace) -> None:
     config, values = load(options)
-    check_outputs([(options.out, ())], options.config, options.data, options.estimates)
+    check_outputs(
+        [(options.out, ()), (options.plot, FIGURES)],
+        options.config,
+        options.data,
+        options.estimates,
+    )
     fixed = {name: values[name] for name, each in config.parameters.items() if not each.free}
     if len(fixed) == len(values):
         raise ValueError(
             f"{config.path} has no free parameter. Mark one in [parameters], as in "
             "`rate = { start = 1.0, lower = 0.0 }`."
         )
+    profiled = _to_profile(options, [name for name in values if name not in fixed])
     dataset = read_dataset(options.data, config.data)
+    options.wording.labels = dataset.labels
 
     def model_at(free: Mapping[str, Any]) -> cx.Model:
         return make_model(config, {**fixed, **free}, config.method, dataset.clock)
@@ -51,10 +70,13 @@ def run(options: argparse.Namespace) -> None:
         devices=runtime.devices(options),
         **keywords,
     )
-    say(str(fit.summary()))
+    origin = origin_of(fit)
+    record = origin.record._replace(fixed=fixed, notes=tuple(map(options.wording, origin.notes)))
+    say(str(dataclasses.replace(fit, notes=record.notes).summary()))
     if is_writer() and not (fit.interrupted and options.out.exists()):
-        write_estimates(options.out, _contents(fit, method.label(), fixed))
-        say(f"\nWrote {options.out}")
+        stored.write(options.out, record)
+        if not (profiled and fit.converged):
+            say(f"\nWrote {options.out}")
     if fit.interrupted:
         raise KeyboardInterrupt
     if not fit.converged:
@@ -62,26 +84,46 @@ def run(options: argparse.Namespace) -> None:
             f"The fit did not converge, and {options.out} holds its best values so far. Go on from "
             "them with --estimates and another --out, or try other starts."
         )
+    # The estimates are on disk by now, so an interrupt loses only the profiles.
+    if profiled:
+        _add_profiles(options, fit, record, profiled)
 
 
-def _contents(fit: Any, method: str, fixed: dict[str, float]) -> dict[str, Any]:
-    parameters = {
-        name: {
-            "estimate": float(fit.params[name]),
-            "std_error": float(fit.std_errors[name]),
-            "on_bound": name in fit.on_bound,
-            "identified": name not in fit.unidentified,
+def _to_profile(options: argparse.Namespace, free: list[str]) -> list[str]:
+    if options.profile is None:
+        if options.plot or options.level is not None:
+            raise ValueError("--level and --plot are for profile likelihoods. Add --profile.")
+        return []
+    if options.level is not None and not 0 < options.level < 1:
+        raise ValueError(f"--level is {options.level:g}. Give a probability, such as 0.95.")
+    for name in options.profile:
+        if name not in free:
+            raise ValueError(
+                f"--profile names {quoted(name)}, which is no free parameter. {suggest(name, free)}"
+            )
+    return list(dict.fromkeys(options.profile)) or free
+
+
+def _add_profiles(
+    options: argparse.Namespace, fit: Fit, record: stored.Stored, names: list[str]
+) -> None:
+    level, profiles, entries = options.level or 0.95, [], {}
+    width = max(map(len, names))
+    say(f"\n{100 * level:g}% intervals, from the profile likelihood:")
+    for name in names:
+        profiles.append(profile := fit.profile(name))
+        low, high = profile.interval(level)
+        say(f"{name:<{width}}  {low:.5g} to {high:.5g}")
+        entries[name] = {
+            "level": level,
+            "interval": (low, high),
+            "values": profile.values,
+            "log_likelihood": profile.log_likelihood,
         }
-        for name in fit.names
-    }
-    return {
-        "cumulax_version": cx.__version__,
-        "method": method,
-        "log_likelihood": float(fit.log_likelihood),
-        "aic": float(fit.aic),
-        "converged": fit.converged,
-        "parameters": parameters,
-        "fixed": fixed,
-        "correlation": None if fit.correlation is None else np.asarray(fit.correlation).tolist(),
-        "notes": list(fit.notes),
-    }
+    if is_writer():
+        stored.write(options.out, record, entries)
+        if options.plot:
+            from ..figures import draw_profiles
+
+            draw_profiles(options.plot, profiles, level)
+    say(f"\nWrote {', '.join(map(str, filter(None, [options.out, options.plot])))}")

@@ -13,7 +13,8 @@ import cumulax as cx
 from ..._config.build import make_model, state_names
 from ..._config.settings import Config
 from ..._labels.clock import Clock
-from ..._tables.write import TABLES, make_frame
+from ..._labels.frame import make_frame
+from ..._tables.write import TABLES
 from ..._text import limits
 from ..options import add_model_options, add_simulation_options, load
 from ..output import check_outputs, save_table, say

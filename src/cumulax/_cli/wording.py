@@ -1,0 +1,82 @@
+"""Errors and warnings in the terms of a config and of the file that was read."""
+
+import dataclasses
+
+import numpy as np
+
+from .._errors import AccuracyWarning, FilterError, Finding, Remedy
+from .._labels.labels import Labels
+from .._text.spelling import quoted
+
+# Any other remedy reads the same in Python and in a config.
+REMEDIES = {
+    Remedy.LOG_COORDINATES: 'Keep a positive state positive with `coordinates = "log"`.',
+    Remedy.OTHER_COORDINATES: "Try `coordinates` in which the posterior is nearer Gaussian.",
+    Remedy.STIFF_SOLVER: "",
+    Remedy.AFTER_START: "New rows must not come before the end of --state.",
+    Remedy.TRACKING: 'Use the method "tracking", which follows a state off its noiseless path.',
+    Remedy.PARTICLES: 'Check with the method "particles".',
+    Remedy.PRECISE_SENSORS: 'For precise sensors use the method "tracking".',
+    Remedy.MARK_MISSING: (
+        "If the value is a mistake or a code for none, empty its cell or list it under `missing` "
+        "in [data]."
+    ),
+    Remedy.UNWRAP: "If it is an angle, add whole turns so that it does not jump.",
+    Remedy.SAMPLE_INTEGRAL: (
+        "Add a state Y with drift h, diffusion σ and start 0, and observe it with a tiny `noise` "
+        'and `kind = "samples"`, from a column that holds the running sum of the increments.'
+    ),
+    Remedy.FLOAT64: "For more digits leave out --float32.",
+    Remedy.NO_THROW: "",
+    Remedy.KEEP_FAILED: "",
+}
+# A refusal of bad input is a plain sentence, which may name something of Python's.
+NAMES = {
+    "`cx.Log([0])`": '`coordinates = { log = ["NAME"] }`',
+    "`cx.Tracking`": 'the method "tracking"',
+    "`cx.Balanced`": '"balanced"',
+    "`cx.SmallNoise`": '"small-noise"',
+    "`cx.Particles`": 'the method "particles"',
+    "`steps`": "--steps",
+    "Give `step`": "Give --step",
+    "`start` was made": "--state was made",
+    "`start` does not fit": "--state does not fit",
+    "leave out `start`": "leave out --state",
+    'call `jax.config.update("jax_enable_x64", True)`': "leave out --float32",
+}
+
+
+@dataclasses.dataclass
+class Wording:
+    """A command sets `labels` once it has read a file."""
+
+    labels: Labels | None = None
+
+    def __call__(self, message: object) -> str:
+        if isinstance(message, FilterError | AccuracyWarning):
+            return " ".join(map(self, message.args))
+        if isinstance(message, Finding):
+            return message.worded(REMEDIES, self._place)
+        text = str(message)
+        for python, config in NAMES.items():
+            text = text.replace(python, config)
+        return text
+
+    def _place(self, finding: Finding) -> str:
+        """By the series' name, the date and the column, since the file has no paths or indices."""
+        if (labels := self.labels) is None:
+            return finding.place()
+        words = []
+        if finding.path is not None and labels.series is not None:
+            name = quoted(str(labels.series[finding.path]))
+            several = f"in {finding.count} of {finding.paths} series, first in {name}"
+            words.append(several if finding.count > 1 and finding.paths else f"in series {name}")
+        if finding.time is not None:
+            moment = f"{finding.time:.10g}"
+            if labels.clock:
+                date = labels.clock.dates(np.array([finding.time]))[0]
+                moment = date.round("ms", ambiguous=bool(date.dst())).isoformat(" ")
+            words.append(f"at {labels.time_name} {moment.removesuffix(' 00:00:00')}")
+        if finding.sensor is not None and labels.sensors:
+            words.append(f"in column {quoted(labels.sensors[finding.sensor])}")
+        return " ".join(words)

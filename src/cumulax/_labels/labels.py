@@ -1,0 +1,124 @@
+"""What data remember of their table, so that results come back in its terms."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .clock import SECONDS, Clock, later_dates
+from .rows import Rows
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The dates and names of a table.
+
+    Attributes:
+        series: each series' name, under the name of their column. None for a single series.
+        clock: None unless the table holds dates or periods.
+        sensors: the name of each observed column, where they have names.
+        period: the time column's type, if it held periods. The stamps are their starts.
+        duration: the model's unit, if the time column held durations. The stamps count it.
+        lead: 1 if the data have a time before the table's first, at which an increment starts.
+    """
+
+    rows: Rows
+    series: pd.Index | None = None
+    time_name: str = "time"
+    clock: Clock | None = None
+    sensors: tuple[str, ...] | None = None
+    period: pd.PeriodDtype | None = None
+    duration: str | None = None
+    lead: int = 0
+
+    @classmethod
+    def numbered(cls, ts: Any, paths: int | None) -> "Labels":
+        """For arrays that came from no table."""
+        ts = np.broadcast_to(np.asarray(ts, float), (paths or 1, np.shape(ts)[-1]))
+        return cls(Rows.numbered(ts), None if paths is None else pd.RangeIndex(paths, name="path"))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Labels"]) -> "Labels":
+        """Single series as a batch. Each keeps its dates, but a forecast needs a common clock."""
+        first, rows = parts[0], [part.rows for part in parts]
+        if len({(part.lead, part.clock and str(part.rows.stamps.tz)) for part in parts}) > 1:
+            raise ValueError(
+                "These series differ in their time zones, in having dates, or in having a `t0` "
+                "before their first increment. Read them from one table, with `series=`."
+            )
+        joined = Rows(
+            np.concatenate([each.times for each in rows]),
+            first.rows.stamps.append([each.stamps for each in rows[1:]]),
+            np.concatenate([each.lengths for each in rows]),
+        )
+        differing: dict[str, Any] = {
+            name: None
+            for name in ("clock", "sensors", "period", "duration")
+            if any(getattr(part, name) != getattr(first, name) for part in parts)
+        }
+        series = pd.RangeIndex(len(parts), name="path")
+        return dataclasses.replace(first, rows=joined, series=series, **differing)
+
+    def as_given(self, stamps: pd.Index) -> pd.Index:
+        """Stamps in the type of the table's time column, where that can hold them."""
+        if self.duration:
+            return pd.to_timedelta(stamps * SECONDS[self.duration], "s").round("us").as_unit("us")
+        if self.period is not None:
+            periods = stamps.to_period(self.period.freq)
+            return periods if (periods.to_timestamp() == stamps).all() else stamps
+        return stamps
+
+    def as_stamps(self, given: pd.Index) -> pd.Index:
+        """The inverse of `as_given`."""
+        if isinstance(given, pd.TimedeltaIndex) and self.duration:
+            return given.total_seconds() / SECONDS[self.duration]
+        return given.to_timestamp() if isinstance(given, pd.PeriodIndex) else given
+
+    def at(self, ts: Any) -> "Labels":
+        """The same series at other times, shared or a row for each: numbers, or else dates."""
+        count, shape = len(self.rows.lengths), np.shape(ts) or (1,)
+        if len(shape) > 2 or shape[:-1] not in ((), (count,)) or not shape[-1]:
+            raise ValueError(f"`ts` has shape {shape}. Give (T,), or ({count}, T) in a batch.")
+        flat = ts if np.ndim(ts) == 1 and hasattr(ts, "to_numpy") else np.ravel(ts)
+        stamps = self.as_stamps(pd.Index(flat).infer_objects())
+        if stamps.dtype.kind in "iuf":
+            times = stamps.to_numpy(float)
+            stamps = self.clock.dates(times) if self.clock else stamps
+        elif self.clock is None:
+            raise ValueError(
+                "`ts` is not numbers, but the data had no dates, or no common `origin`. Give times "
+                "in the model's unit, or read the data with `cx.read`."
+            )
+        else:
+            stamps = self.clock.read(stamps, "ts")
+            times = self.clock.times(stamps)
+        places = np.arange(count * shape[-1]) % len(times)
+        rows = Rows(times[places], stamps[places], np.full(count, shape[-1]))
+        return dataclasses.replace(self, rows=rows, lead=0)
+
+    def later(self, count: int, step: float | None) -> "Labels":
+        """`count` rows after each series' last, `step` apart or else spaced as the series is."""
+        parts = [self._later(index, count, step) for index in range(len(self.rows.lengths))]
+        stamps = parts[0].append(parts[1:])
+        times = self.clock.times(stamps) if self.clock else stamps.to_numpy(float)
+        rows = Rows(times, stamps, np.full(len(parts), count))
+        return dataclasses.replace(self, rows=rows, lead=0)
+
+    def _later(self, series: int, count: int, step: float | None) -> pd.Index:
+        own, ahead = self.rows.of(series), np.arange(1, count + 1)
+        times, stamps = np.unique(self.rows.times[own]), self.rows.stamps[own]
+        if step is None and len(times) < 2:
+            raise ValueError("A series with one time shows no spacing to forecast by. Give `step`.")
+        if self.clock and step is None:
+            if self.period is None:
+                return later_dates(stamps, count)
+            ordinals = np.unique(stamps.to_period(self.period.freq).asi8)
+            ordinals = ordinals[-1] + ahead * int(np.median(np.diff(ordinals)))
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=self.period.freq).to_timestamp()
+        gap = float(step or f"{np.median(np.diff(times)):.12g}")
+        later = times[-1] + gap * ahead
+        if self.clock:
+            return self.clock.dates(later)
+        return pd.Index(later.astype(int) if stamps.dtype.kind == "i" and gap % 1 == 0 else later)

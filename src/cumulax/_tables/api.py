@@ -1,0 +1,74 @@
+"""`cx.read`: the command line's reader, with the keys of [data] as arguments."""
+
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+from .._data import Increments, Samples
+from .._signatures import checks_arguments
+
+if TYPE_CHECKING:
+    import pandas
+
+Column = str | int
+
+
+@checks_arguments
+def read(
+    source: "pandas.DataFrame | pandas.Series | str | os.PathLike[str]",
+    *,
+    kind: Literal["samples", "increments", "path"] = "samples",
+    time: Column | None = None,
+    observed: Column | Sequence[Column] | None = None,
+    inputs: str | Sequence[str] | Mapping[str, Column] | None = None,
+    hold: Literal["linear", "previous"] = "linear",
+    series: Column | None = None,
+    time_unit: str | None = None,
+    origin: datetime.date | str | None = None,
+    t0: float | datetime.date | str | None = None,
+    fill: str | float | Mapping[str, str | float] | None = None,
+    row_number: bool = False,
+    sort: bool = False,
+    missing: str | float | Sequence[str | float] | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    skip_footer: int = 0,
+    columns: Sequence[str] | None = None,
+    row_names: bool = False,
+) -> Samples | Increments:
+    """Data from a DataFrame or a file, which remember their dates and their series' names.
+
+    The keywords are those of a config's [data]. A column is given by its name, by its position
+    from 1, or as an expression of columns such as `"log(count)"`.
+
+    Args:
+        source: a DataFrame, a Series, or the path of a text, Parquet or npz file.
+        kind: "samples", "increments", or "path" for Y itself.
+        time: numbers, dates, periods or durations. By default it is the column `time`, and failing
+            that a DataFrame's index.
+        observed: a column for each sensor. By default `y`, or `y1`, `y2`, ..., or the only column
+            that nothing else reads.
+        inputs: the columns that the model finds in `args`, or a dict from those names to columns.
+        hold: what an input does between rows: "linear" or "previous".
+        series: the column that tells subjects apart. The data are then a batch.
+        time_unit: the model's unit where the table holds dates, such as "day" or "year".
+        origin: the date at which the model's time is 0. By default it is the table's earliest.
+        t0: the time or date at which the first increment starts, if no row has it.
+        fill: fills gaps in inputs: "previous", "linear" or a number, or a dict of those by input.
+        row_number: whether time counts the rows of each series, from 0.
+        sort: whether to put the rows in order of time.
+        missing: more ways in which a missing value is written, such as -999.
+        date_format: in the codes of `strptime`, or "excel" or "unix".
+        decimal, separator, encoding: those of a text file, where it does not show them.
+        skip_footer: how many rows to leave out at the end.
+        columns: the names of a text file's columns, where it has no header.
+        row_names: whether each line of a text file begins with a name that the header leaves out.
+    """
+    keys = {name: value for name, value in locals().items() if name not in ("source", "t0")}
+    # pandas and Arrow are slow to import, and many programs need neither.
+    from .keywords import read_with
+
+    return read_with(source, keys, t0)

@@ -1,0 +1,71 @@
+"""Telling series apart by their names, which people may type in more ways than one."""
+
+import re
+import unicodedata
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from .._text import limits
+from .._text.spelling import normal, quoted
+from .cells import is_text
+from .columns import Table
+
+# Signs, and marks between digits, tell names apart: A+ from A-, and 1.1 from 11.
+_SLIPS = re.compile(r"(?<!\d)[^\w+-]|[^\w+-](?!\d)|_|(?<=\w)-(?=[^\W\d])|(?<![\d.])0+(?=\d)")
+
+
+def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
+    """Each row's series, numbered in order of first appearance, and their names."""
+    if name is None:
+        return np.zeros(len(table.cells), int), None
+    index = table.header.index(name, "data.series")
+    column, path = table.cells[index], table.header.path
+    if (blank := column == "" if is_text(column) else column.isna()).any():
+        table.refuse(index, blank, "is missing. Name the series on every row.")
+    if is_text(column) and column.str.fullmatch(r"(?:0|-?[1-9]\d{0,14})(?:\.0)?").all():
+        column = column.str.removesuffix(".0").astype("int64")
+    codes, names = pd.factorize(column)
+    limits.check(len(names), limits.PATHS, f"Series in {path}", "Split the table.")
+    if is_text(column):
+        codes = pd.factorize(names.map(normal))[0][codes]
+    first = np.unique(codes, return_index=True)[1]
+    if is_text(column):
+        _warn_if_alike(table, column.iloc[first])
+    if table.guessed and not "".join(map(str, names)).isascii():
+        warnings.warn(
+            f"{path} is not UTF-8, so its series' names were read as cp1252. Set `encoding` in "
+            "[data] if that is wrong.",
+            stacklevel=1,
+        )
+    given = table.originals.get(index, column)
+    return codes, pd.Index(given.iloc[first], name=table.header.title(name, "series"))
+
+
+def _warn_if_alike(table: Table, names: pd.Series) -> None:
+    """`names` holds each series' first cell."""
+    seen: dict[str, str] = {}
+    alike = []
+    for row, name in names.items():
+        if (other := seen.setdefault(_skeleton(name), name)) != name:
+            alike.append((row, other, name))
+    if alike:
+        row, other, name = alike[0]
+        more = f" So are {len(alike) - 1:,} more such pairs." if alike[1:] else ""
+        warnings.warn(
+            f"{table.place(row)}: {quoted(name)} and {quoted(other)} are read as two series.{more} "
+            "If they are one, spell them alike.",
+            stacklevel=1,
+        )
+
+
+def _skeleton(name: str) -> str:
+    """A name without its letter case, Latin accents, spacing and stray punctuation."""
+    letters = unicodedata.normalize("NFKD", normal(name)).casefold()
+    # Other scripts' marks are vowels, which `\w` would not keep.
+    letters = "".join(
+        f"m{ord(each):x}m" if unicodedata.category(each)[0] == "M" else each
+        for each in re.sub("[\u0300-\u036f]", "", letters)
+    )
+    return _SLIPS.sub("", letters) or name
