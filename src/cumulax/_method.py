@@ -34,7 +34,7 @@ class Request:
         law: whether a summary holds the whole distribution.
         increments: whether the data are increments rather than samples.
         solver, substeps, rtol: as for `cx.filter`.
-        sources: the highest power of the state whose smoothed mean is wanted.
+        smoothing: whether a pass back over the rows will follow.
         large_batch: whether many paths share their steps, so that speed counts above compile time.
     """
 
@@ -45,7 +45,7 @@ class Request:
     solver: Any = None
     substeps: int | None = None
     rtol: float | None = None
-    sources: int = 0
+    smoothing: bool = False
     large_batch: bool = False
 
 
@@ -132,3 +132,28 @@ class AbstractMethod(eqx.Module):
 
     def check(self, model: Model, request: Request) -> None:
         """Raise a `ValueError` if this method cannot serve. Values may be traced."""
+
+
+class AbstractSmoother(AbstractMethod):
+    """A filter that can also go back over the rows. What it passes back is its own PyTree."""
+
+    @abc.abstractmethod
+    def keep(self, model: Model, belief: Any) -> Any:
+        """What `step_back` needs of a row's belief. It is stored for every row."""
+
+    @abc.abstractmethod
+    def turn(self, model: Model, belief: Any) -> Any:
+        """The smoothed law at the last row, from the last belief."""
+
+    @abc.abstractmethod
+    def step_back(
+        self, model: Model, request: Request, interval: Interval, like: Any, kept: Any, later: Any
+    ) -> Outcome:
+        """The smoothed law at the start of the interval, from `later`, the one at its end.
+
+        The length may be 0. `like` is some belief of this run, for its static parts.
+        """
+
+    @abc.abstractmethod
+    def smoothed_summary(self, model: Model, smoothed: Any) -> tuple[Summary, Array]:
+        """The mean, covariance and error estimate, and whether rounding has spoilt them."""

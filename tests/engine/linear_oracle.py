@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_triangular
 
 import cumulax as cx
 
@@ -69,6 +69,35 @@ class Linear:
             rows.append((mean, cov))
         return *map(np.array, zip(*rows, strict=True)), total
 
+    def conditioned(self, ts, ys):
+        """Filtered and smoothed (means, covariances), by least squares on all the noises at once.
+
+        It works on square roots, so a singular or a huge covariance costs it no digits.
+        """
+        size = len(self.A)
+        mean, load = self.x0, np.pad(_root(self.x0_cov), ((0, 0), (0, size * len(ts))))
+        design, target, states, filtered = np.eye(load.shape[1]), np.zeros(load.shape[1]), [], []
+
+        def given_so_far(states):
+            basis, triangle = np.linalg.qr(design)
+            roots = [solve_triangular(triangle, load.T, trans="T").T for _, load in states]
+            pairs = zip(states, roots, strict=True)
+            return [(mean + root @ basis.T @ target, root @ root.T) for (mean, _), root in pairs]
+
+        for row, (gap, y) in enumerate(zip(np.diff(ts, prepend=0.0), ys, strict=True), 1):
+            flow, spread = self.transition(gap)
+            mean, load = flow @ mean, flow @ load
+            load[:, size * row : size * (row + 1)] = _root(spread)
+            seen = np.isfinite(y)
+            whiten = np.linalg.inv(np.linalg.cholesky(self.noise[seen] @ self.noise[seen].T))
+            design = np.r_[whiten @ self.C[seen] @ load, design]
+            target = np.r_[whiten @ (y[seen] - self.C[seen] @ mean), target]
+            states.append((mean, load))
+            filtered += given_so_far(states[-1:])
+        return [
+            [*map(np.array, zip(*rows, strict=True))] for rows in (filtered, given_so_far(states))
+        ]
+
     def kalman_bucy(self, ts, dY):
         """The same for increments of a piecewise linear Y, from the Riccati equation."""
         size = len(self.A)
@@ -92,6 +121,13 @@ class Linear:
         growth = self.A @ cov + cov @ self.A.T + self.B @ self.B.T - gain @ sensor @ cov
         score = -(error @ precision @ error + np.trace(sensor @ gain)) / 2
         return np.concatenate([self.A @ mean + gain @ error, growth.ravel(), [score]])
+
+
+def _root(cov):
+    sd = np.sqrt(np.diag(cov))
+    unit = np.where(sd > 0, sd, 1.0)
+    sizes, axes = np.linalg.eigh(cov / np.outer(unit, unit))
+    return sd[:, None] * axes * np.sqrt(np.where(sizes > 1e-15, sizes, 0.0))
 
 
 def distance(post, means, covs):

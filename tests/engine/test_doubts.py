@@ -33,7 +33,7 @@ def samples(seed=0):
     return np.array(cx.simulate(OU.model(), TS, key=jax.random.key(seed), kind="samples")[1].ys)
 
 
-@pytest.mark.parametrize("run", [cx.filter])
+@pytest.mark.parametrize("run", [cx.filter, cx.smooth])
 def test_a_wild_value_is_named(run):
     ys = samples()
     quietly(run, OU.model(), cx.Samples(TS + 7, ys))

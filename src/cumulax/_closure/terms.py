@@ -125,5 +125,5 @@ def _term(vertex: Vertex, blocks: tuple[Block, ...], moving: bool) -> Term:
         * math.prod(factorial(block.contracted) * factorial(block.open) for block in blocks)
         * math.prod(map(math.factorial, collections.Counter(blocks).values()))
     )
-    target = leading(legs[0]) if moving else Template(*legs, grade)
+    target = Template(*legs, leading(sum(legs)).grade if moving else grade)
     return Term(target, Fraction(factorial(legs), symmetry), vertex, blocks)

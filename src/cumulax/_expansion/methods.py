@@ -15,32 +15,43 @@ from jaxtyping import Array
 from .._arrays import held, whole_number
 from .._closure.system import System, system
 from .._closure.vertices import LINEAR, Degrees, balanced_pieces, small_noise_pieces
+from .._coordinates import to_user
 from .._distributions.hermite import Hermite
 from .._errors import Finding, Remedy
 from .._evidence import Evidence
 from .._interval import Interval
 from .._linalg import matmul
-from .._method import AbstractMethod, Outcome, Request, Summary
+from .._method import AbstractSmoother, Outcome, Request, Summary
 from .._model import Coefficients, Model
 from .._tensors.derivatives import degree_of, taylor
 from .._tensors.einsum import einsum, on_legs
 from .._tensors.templates import Templates
+from .backward import Filtered, Moments, Smoothed, step_back
 from .doubts import series_doubts
 from .evolve import evolve
-from .report import user_cumulants
+from .factor import factor
+from .report import carry_back, user_cumulants
 from .update import update
 
 MAX_ORDER = 8
+# The way back keeps the terms of at most this order, whatever the filter's is.
+_BACKWARD_ORDER = 3
 
 
 class Series(NamedTuple):
-    """An expansion's belief. `check` is a neighbouring order's, for the error estimate."""
+    """An expansion's belief.
+
+    Attributes:
+        check: a neighbouring order's templates, for the error estimate.
+        predicted: for smoothing, the mean and covariance before the row's sample.
+    """
 
     templates: Templates
     check: Templates | None
+    predicted: Moments | None = None
 
 
-class AbstractExpansion(AbstractMethod):
+class AbstractExpansion(AbstractSmoother):
     """A series in the size of the noise, kept through `order` terms."""
 
     pieces: eqx.AbstractClassVar[Any]
@@ -66,10 +77,12 @@ class AbstractExpansion(AbstractMethod):
         ranks = order + 1 if kind.moving else min(request.cumulants, order + 1)
         limits = Degrees(order, order - 1, max(order, 2))
         degrees = Degrees(*map(min, degrees, limits))
-        wants = request.log_likelihood, request.sources
-        return system(kind.pieces, order, kind.moving, degrees, ranks, *wants)
+        return system(kind.pieces, order, kind.moving, degrees, ranks, request.log_likelihood)
 
     def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Series:
+        return self._noted(request, self._prior(model, request, interval))
+
+    def _prior(self, model: Model, request: Request, interval: Interval) -> Series:
         mean, cov = model.prior()
         now, highest = interval.at_end(model), max(self.order, 2)
         degrees = Degrees(
@@ -78,8 +91,8 @@ class AbstractExpansion(AbstractMethod):
             max(degree_of(now.observation, mean, highest), 1),
         )
         # A linear model needs no estimate: order 1 is exact.
-        checked = request.cumulants > 1 and not request.sources and degrees != LINEAR
-        if model.coordinates is not None and request.cumulants:
+        checked = request.cumulants > 1 and degrees != LINEAR
+        if request.smoothing or (model.coordinates is not None and request.cumulants):
             request = dataclasses.replace(request, cumulants=highest + 1)
         if not self.moving:
             found = self.system(highest if checked else self.order, degrees, request)
@@ -92,7 +105,8 @@ class AbstractExpansion(AbstractMethod):
         return Series(main, Templates.gaussian(other, *held((mean, cov))))
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
-        return _on_both(evolve, belief, model, request, interval)
+        found = _on_both(evolve, belief, model, request, interval)
+        return found._replace(belief=self._noted(request, found.belief))
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         # Its many small intermediate values are cheaper to compute again than to store.
@@ -116,6 +130,53 @@ class AbstractExpansion(AbstractMethod):
             terms, estimate = terms[: self.order], jnp.abs(terms[-1])
         law = self._law(model, templates) if request.law else None
         return Summary(found, terms, estimate, law)
+
+    def keep(self, model: Model, belief: Any) -> Filtered:
+        templates = belief.templates
+        ranks = (
+            min(self.order, _BACKWARD_ORDER) + 1 if model.coordinates is None else self.order + 1
+        )
+        ranks = 2 if templates.system.degrees == LINEAR else ranks
+        anchor = templates.reference if self.order == 1 and not self.moving else None
+        return Filtered(belief.predicted, self._moments(belief, ranks), anchor)
+
+    def turn(self, model: Model, belief: Any) -> Smoothed:
+        # Only the way back from other coordinates needs more than the covariance.
+        cumulants, error = self.keep(model, belief).updated
+        plain = Moments(cumulants[:2], error)
+        last = plain if model.coordinates is None else Moments(cumulants, error)
+        return Smoothed(last, plain, jnp.bool_(False))
+
+    def step_back(
+        self, model: Model, request: Request, interval: Interval, like: Any, kept: Any, later: Any
+    ) -> Outcome:
+        order = min(self.order, _BACKWARD_ORDER)
+        request = dataclasses.replace(request, log_likelihood=False)
+        moving = Tracking(order).system(order, like.templates.system.degrees, request)
+        return step_back(model, request, interval, moving, kept, later)
+
+    def smoothed_summary(self, model: Model, smoothed: Any) -> tuple[Summary, Array]:
+        cumulants, error = smoothed.moments
+        if model.coordinates is not None:
+            centre = held(cumulants[0])
+            error = to_user(model.coordinates, centre) - to_user(model.coordinates, centre - error)
+            cumulants = carry_back(model.coordinates, cumulants, self.order, 2)
+        mean, cov = cumulants
+        if self.order > 1 or model.coordinates is not None:
+            cov = cov + jnp.diag(held(factor(cov).added))
+        estimate = jnp.where(jnp.isnan(error), jnp.inf, jnp.abs(error))
+        return Summary((mean, cov), None, estimate), smoothed.blurred
+
+    def _noted(self, request: Request, belief: Series) -> Series:
+        return belief._replace(predicted=self._moments(belief, 2)) if request.smoothing else belief
+
+    def _moments(self, belief: Series, ranks: int) -> Moments:
+        templates = belief.templates
+        found = tuple(templates.cumulant(rank, self.order) for rank in range(1, ranks + 1))
+        other = found[0] if belief.check is None else belief.check.reference
+        if not self.moving:
+            other = templates.cumulant(1, self.order - 1 or 2)
+        return Moments(found, held(found[0] - other))
 
     def _law(self, model: Model, templates: Templates) -> Hermite:
         places = {(t.grade, t.rank) for t in templates.tensors if t.rank and t.grade}
@@ -163,13 +224,14 @@ class AbstractExpansion(AbstractMethod):
         ):
             return super().shared(request, belief)
         flags = [True] + [t not in templates.system.per_path for t in sorted(templates.tensors)]
-        return jax.tree.unflatten(jax.tree.structure(belief), flags)
+        found = super().shared(request, belief)
+        return found._replace(templates=jax.tree.unflatten(jax.tree.structure(templates), flags))
 
 
 def _on_both(operation: Any, belief: Series, *args: Any) -> Outcome:
     main = operation(*args, belief.templates)
     check = belief.check and operation(*held(args), held(belief.check)).belief
-    return main._replace(belief=Series(main.belief, check))
+    return main._replace(belief=belief._replace(templates=main.belief, check=check))
 
 
 class SmallNoise(AbstractExpansion):

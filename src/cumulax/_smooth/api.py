@@ -1,117 +1,82 @@
-"""Smoothing, by one reverse pass through the filter.
+"""`cx.smooth`: checking the arguments, and assembling the result."""
 
-Multiply the unnormalised posterior at one row by exp(J·φ(X)). The derivative of the final
-log-likelihood by J, at 0, is the mean of φ(X) at that row given all the data.
-"""
-
-import functools
+from collections.abc import Sequence
 from typing import Any
 
+import diffrax
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from .._closure.terms import MU
-from .._expansion.methods import AbstractExpansion, Series
-from .._expansion.report import carry_back
+from .._data import AbstractData
+from .._errors import Cause, Finding, Remedy
+from .._evidence import Evidence
 from .._filter.api import DEFAULT, check_arguments, devices_for, outcome, stepping
 from .._filter.doubts import doubts, gather, warn
-from .._filter.driver import Cursor, Job, Row, Tally, blank, check, finish, take_row
+from .._filter.driver import Job
 from .._filter.launch import launch
 from .._filter.posterior import Posterior
-from .._filter.record import Record
-from .._method import Request, Summary
-from .._tensors.derivatives import Derivatives
-from .._tensors.einsum import symmetrise
-from .._tensors.evaluate import rates
-from .._tensors.templates import Templates
+from .._method import AbstractMethod, AbstractSmoother, Request
+from .._model import Model
+from .passes import smooth_path
 
 
 def smooth(
-    model: Any,
-    data: Any,
-    method: Any = DEFAULT,
+    model: Model,
+    data: AbstractData,
+    method: AbstractMethod = DEFAULT,
     *,
-    solver: Any = None,
-    substeps: Any = None,
-    rtol: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    substeps: int | None = None,
+    rtol: float | None = None,
     throw: bool = True,
-    devices: Any = None,
+    devices: Sequence[jax.Device] | None = None,
     backend: str = "auto",
 ) -> Posterior:
     """The mean and covariance of the state at each time, given all the data.
 
-    `method` is an expansion, and the options are those of `cx.filter`.
+    It runs the filter, and then Rauch, Tung and Striebel's recursion with the series' corrections.
+    Every covariance is positive semidefinite, and a linear model gets the Kalman smoother.
+
+    Args:
+        model, data: as for `cx.filter`.
+        method: an expansion: `cx.Tracking`, `cx.Balanced` or `cx.SmallNoise`.
+        solver, substeps, rtol, throw, devices, backend: as for `cx.filter`.
+
+    Returns:
+        A `Posterior` with `mean`, `cov` and `error_estimate` given all the data, and the filter's
+        `log_likelihood` and `residuals`. It has no `state`.
+
+    Raises:
+        FilterError: if a path fails. With `throw=False`, the rows that it spoils are NaN.
+
+    Warns:
+        AccuracyWarning: whenever `cx.filter` would, and if the way back is itself in doubt.
     """
     check_arguments(model, data, method)
-    if not isinstance(method, AbstractExpansion):
+    if not isinstance(method, AbstractSmoother):
         raise ValueError(
             f"`smooth` needs an expansion, not {type(method).__name__}. Use `cx.Tracking`, "
             "`cx.Balanced` or `cx.SmallNoise`."
         )
-    # The way back from other coordinates also needs the skewness.
-    sources = 2 if model.coordinates is None or method.order == 1 else 3
     steps = stepping(solver, substeps, rtol)
-    request = Request(2, True, False, data.kind == "increments", *steps, sources)
-    job = Job(model, method, request, 1, None, backend)
+    request = Request(2, True, False, data.kind == "increments", *steps, smoothing=True)
+    job = Job(model, method, request, 1, "residual", backend)
     rows, total, state, choice = launch(
-        job, data, None, devices_for(data, devices), task=_smooth_path
+        job, data, None, devices_for(data, devices), task=smooth_path
     )
-    result = outcome(state, throw)
-    if throw:
-        summary = rows.summary._replace(error_estimate=0 * rows.summary.cumulants[0])
-        warn(doubts(model, data, method, gather(model, data, state, summary)))
-    guarded = state.arrays["guarded"]
-    parts = rows.summary, None, total, None
-    return Posterior(data.ts, result, guarded, *choice, *parts, method, request, data.labels)
+    result, (filtered, residuals, blurred) = outcome(state, throw, model, method), rows.extra
+    if throw and (smoothed := gather(model, data, state, rows.summary)):
+        found = doubts(model, data, method, gather(model, data, state, filtered, residuals))
+        warn((found or method.doubts(smoothed)) + _lost_digits(smoothed, np.asarray(blurred)))
+    parts: Any = *choice, rows.summary, residuals, total, None, method, request, data.labels
+    return Posterior(data.ts, result, state.arrays["guarded"], *parts)
 
 
-def _smooth_path(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
-    def one(tally: Tally, given: tuple) -> tuple[Tally, Array]:
-        row, sources = given
-        tally = check(job, take_row(job, record.interval(row, cursor[1:3]), tally)[0])
-        templates = tally.belief.templates
-        belief, good = Series(_tilt(templates, sources), None), tally.good + (tally.failure == 0)
-        return tally._replace(belief=belief, good=good), templates.reference
-
-    def evidence(sources: tuple) -> tuple[Array, tuple]:
-        start = Tally(cursor.belief, cursor.failure, jnp.int32(0), cursor.guarded)
-        tally, centres = jax.lax.scan(one, start, (jnp.arange(record.rows), sources))
-        return job.method.log_likelihood(tally.belief), (tally, centres)
-
-    ranks = range(1, job.request.sources + 1)
-    zeros = tuple(jnp.zeros((record.rows, *job.model.x0.shape * rank)) for rank in ranks)
-    moments, (tally, centres) = jax.grad(evidence, has_aux=True)(zeros)
-    found = jax.vmap(functools.partial(_cumulants, job))(centres, *moments)
-    finite = jnp.isfinite(found[0]).all(-1) & jnp.isfinite(found[1]).all((-2, -1))
-    broken = (tally.failure == 0) & ~finite.all()
-    # The reverse pass spreads a failure towards the start, so its last row is its source.
-    tally = tally._replace(
-        failure=tally.failure + broken,
-        good=jnp.where(broken, record.rows - 1 - jnp.argmin(finite[::-1]), tally.good),
-    )
-    summary = Summary(tuple(blank(tally.failure, cumulant) for cumulant in found))
-    return Row(summary, None), finish(job, record, cursor, tally)
-
-
-def _tilt(templates: Templates, sources: tuple[Array, ...]) -> Templates:
-    """To first order, the effect of the factor exp(Σₖ Jₖ·zᵏ / k!), with z = X − x̄."""
-    sources = jnp.zeros(()), *(symmetrise(source, 0, source.ndim) for source in sources)
-    changes = rates(templates.system.tilt, Derivatives(source=sources), templates.tensors)
-    shift = changes.get(MU, 0.0) if templates.system.moving else 0.0
-    tensors = {t: tensor + changes.get(t, 0.0) for t, tensor in templates.tensors.items()}
-    return templates.replace(templates.reference + shift, tensors)
-
-
-def _cumulants(job: Job, centre: Array, mean: Array, *higher: Array) -> tuple[Array, ...]:
-    """The user's mean and covariance, from E zᵏ / k!."""
-    square = jnp.outer(mean, mean)
-    cov = 2 * higher[0] - square
-    working = [centre + mean, cov]
-    if job.model.coordinates is None:
-        return tuple(working)
-    if higher[1:]:
-        products = mean[:, None, None] * (3 * cov + square)[None]
-        working.append(6 * higher[1] - symmetrise(products, 0, 3))
-    assert isinstance(job.method, AbstractExpansion)
-    return carry_back(job.model.coordinates, working, job.method.order, 2)
+def _lost_digits(evidence: Evidence, blurred: np.ndarray) -> list[Finding]:
+    if not (flagged := blurred.any(-1) & evidence.ok).any():
+        return []
+    detail = "the filter's variance there is too large beside the smoothed one for this precision"
+    words = Cause.PRECISION_LOST, "Rounding spoils the smoothed rows", detail
+    remedies = [Remedy.NARROWER_PRIOR] + [Remedy.FLOAT64] * (evidence.cov.dtype != np.float64)
+    row = np.flatnonzero(evidence.first(flagged, blurred))[-1]
+    return [evidence.finding(flagged, *words, *remedies, saved=row)]

@@ -1,0 +1,39 @@
+"""The equations that tie the state to what it was at the start of an interval.
+
+ξ is the state round its moving mean, and ζ is a frozen copy of the start. No vertex has a leg in
+ζ, so the closure that gives `Tracking` gives the joint cumulants too.
+"""
+
+import functools
+
+from .plan import Plan, plan
+from .system import System
+from .terms import GAMMA, Template, Term, close
+from .vertices import vertices
+
+START_MEAN, CROSS, START_COV = Template(0, 1, 0), Template(1, 1, 0), Template(0, 2, 0)
+
+
+def higher_templates(system: System, skewed: bool) -> tuple[Template, ...]:
+    """Those above rank 2 that smoothing reads. Only a `skewed` result needs the start's own."""
+    frozen = {3: 3 if skewed else 2, 4: 1}
+    return tuple(
+        Template(template.rank - zeta, zeta, template.grade)
+        for template in system.templates
+        for zeta in range(frozen.get(template.rank, -1) + 1)
+    )
+
+
+@functools.cache
+def corrections(system: System, skewed: bool, observed: bool) -> Plan:
+    """The terms above grade 0, for a moving `system` of order 3 at most."""
+    found = vertices(system.pieces, system.degrees, system.order)
+    found = tuple(vertex for vertex in found if observed or not vertex.observes)
+    kept = {GAMMA, CROSS, START_COV, *higher_templates(system, skewed)}
+
+    def wanted(term: Term) -> bool:
+        read = [block.template for block in term.blocks]
+        graded = term.vertex.grade or any(template.grade for template in read)
+        return bool(graded) and set(read) <= kept and (term.target in kept or term.target.rank == 1)
+
+    return plan(list(filter(wanted, close(found, kept, system.order, moving=True))))

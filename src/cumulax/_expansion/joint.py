@@ -1,0 +1,240 @@
+"""The joint law of the state at the two ends of an interval, given the data through it.
+
+The start is written as its mean plus root·w, with w standardised. The end is its mean plus
+`slope`·(w − `shift`) plus a rest that is uncorrelated with w. The rest's covariance has an equation
+of its own, so it is never the difference of two large numbers, however wide the prior is.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import all_finite, held
+from .._closure.joint import CROSS, START_COV, START_MEAN, corrections, higher_templates
+from .._closure.system import System
+from .._closure.terms import GAMMA, MU, leading
+from .._interval import Interval
+from .._linalg import diagonal, matmul
+from .._method import Request
+from .._model import Model
+from .._solve.solvers import CASH_KARP, SHU_OSHER, adopt
+from .._solve.stepping import Control, adaptive_steps, even_steps
+from .._tensors.derivatives import Derivatives
+from .._tensors.einsum import einsum, on_alike_legs, on_legs
+from .._tensors.evaluate import Tensors, rates
+from .._tensors.symmetry import symmetric
+from . import guard
+from .factor import Factor, factor, gram, reciprocal
+from .field import derivatives_during
+
+# The estimated error allowed per interval: on a linear model, where it is the only one, and else.
+_EXACT, _ROUGH = 2e-6, 2e-3
+
+
+class Joint(NamedTuple):
+    """What the solver steps.
+
+    Attributes:
+        reference, offset: where the model is expanded, and the mean's distance from there. That
+            is None unless the reference is the noiseless path.
+        shift, precision: of w. They are None between samples, where w stays standard.
+        higher: cumulants above rank 2, with the state as ξ and w as ζ.
+    """
+
+    reference: Float[Array, " d"]
+    offset: Float[Array, " d"] | None
+    slope: Float[Array, "d d"]
+    rest: Float[Array, "d d"]
+    shift: Any
+    precision: Any
+    higher: Tensors
+
+    def symmetric(self) -> "Joint":
+        """The same, with its symmetries marked. Each reader in or after a loop starts here."""
+        return self._replace(
+            rest=symmetric(self.rest, (0, 2)),
+            precision=None if self.precision is None else symmetric(self.precision, (0, 2)),
+            higher={t: symmetric(x, (0, t.xi), (t.xi, t.zeta)) for t, x in self.higher.items()},
+        )
+
+
+def begin(
+    system: System,
+    cumulants: tuple[Array, ...],
+    start: Factor,
+    anchor: Array | None,
+    observed: bool,
+    skewed: bool,
+) -> Joint:
+    """At the start, where the state is root·w. `anchor` is a reference other than the mean."""
+    mean, cov = cumulants[:2]
+    higher = {
+        t: on_alike_legs(start.whiten, symmetric(cumulants[t.rank - 1], (0, t.rank)), t.xi, t.zeta)
+        for t in higher_templates(system, skewed)
+    }
+    reference, offset = (mean, None) if anchor is None else (anchor, mean - anchor)
+    shift, precision = (jnp.zeros_like(mean), jnp.eye(len(cov))) if observed else (None, None)
+    return Joint(reference, offset, start.root, jnp.zeros_like(cov), shift, precision, higher)
+
+
+def cross(
+    model: Model, request: Request, interval: Interval, system: System, joint: Joint, fine: Array
+) -> tuple[Joint, Array]:
+    """The law at the end, and whether the solver got there. `fine` has the smoothed variances."""
+    field = jax.jit(_field(model, interval, system), inline=True)
+    linear = system.degrees[:2] == (1, 0) and not joint.higher
+    tolerance = request.rtol or (_EXACT if linear else _ROUGH)
+    tolerance = max(tolerance, 30 * float(jnp.finfo(fine.dtype).eps))
+    coarse = request.increments and not linear and request.rtol is None
+    solver = SHU_OSHER if coarse else CASH_KARP
+    if request.solver is not None:
+        solver = adopt(request.solver, request.substeps is None, 0.01 * tolerance)
+    wanted = interval.length > 0
+    if request.substeps is not None:
+        return even_steps(solver, field, joint, request.substeps, wanted)
+    error = _error_norm(held(joint.reference), held(fine), tolerance)
+    return adaptive_steps(solver, field, joint, Control(error), wanted & all_finite((joint, fine)))
+
+
+def start_root(joint: Joint) -> Float[Array, "d d"]:
+    """A root of the covariance of w."""
+    if joint.precision is None:
+        return jnp.eye(len(joint.slope))
+    return factor(joint.precision).whiten.T
+
+
+def _field(model: Model, interval: Interval, system: System) -> Callable:
+    degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
+
+    def field(share: Array, joint: Joint) -> Joint:
+        joint = joint.symmetric()
+        observed, slope, rest = joint.precision is not None, joint.slope, joint.rest
+        found, _ = derivatives_during(model, interval, share, joint.reference, degrees, observed)
+        link = matmul(slope, gram(start_root(joint))) if observed else slope
+        cov = symmetric(matmul(link, slope.T) + rest, (0, 2))
+        motion, jacobian = found.drift[:2]
+        spread = matmul(jacobian, rest)
+        rate = Joint(
+            motion,
+            None if joint.offset is None else matmul(jacobian, joint.offset),
+            matmul(jacobian, slope),
+            spread + spread.T + gram(found.diffusion[0]),
+            None,
+            None,
+            {},
+        )
+        if observed:
+            rate = _observing(rate, joint, found, link, cov)
+        if joint.higher:
+            rate = _corrected(rate, joint, system, found, link, cov)
+        return jax.tree.map(lambda value: interval.length * value, rate)
+
+    return field
+
+
+def _observing(rate: Joint, joint: Joint, found: Derivatives, link: Array, cov: Array) -> Joint:
+    """Add the Kalman–Bucy terms of an increment. `link` is the covariance of the state with w."""
+    sensor, innovation = found.observation[1], found.innovation
+    assert innovation is not None
+    if joint.offset is not None:
+        innovation -= matmul(sensor, joint.offset)
+    pull = matmul(sensor.T, innovation)
+    seen_rest, seen_slope = matmul(sensor, joint.rest), matmul(sensor, joint.slope)
+    mean = "reference" if joint.offset is None else "offset"
+    return rate._replace(
+        slope=rate.slope - matmul(seen_rest.T, seen_slope),
+        rest=rate.rest - gram(seen_rest.T),
+        shift=matmul(link.T, pull),
+        precision=gram(seen_slope.T),
+        **{mean: getattr(rate, mean) + matmul(cov, pull)},
+    )
+
+
+def _corrected(
+    rate: Joint, joint: Joint, system: System, found: Derivatives, link: Array, cov: Array
+) -> Joint:
+    """Add the terms above grade 0, under the filter's guard."""
+    skewed = any(template.zeta > 2 for template in joint.higher)
+    plan = corrections(system, skewed, joint.precision is not None)
+    whiten = guard._whitener(cov)
+    mild, _ = guard._milder(found, whiten, matmul(whiten, cov))
+    terms = rates(plan, mild, {GAMMA: cov, CROSS: link, **joint.higher})
+    motion = rate.reference + terms.get(MU, 0.0)
+    if len(found.drift) > 2:
+        motion += 0.5 * einsum(found.drift[2] - mild.drift[2], "ijk", cov, "jk", "i")
+    own, shared, start = (terms.get(t, jnp.zeros_like(cov)) for t in (GAMMA, CROSS, START_COV))
+    widening = 2 * matmul(found.drift[1], cov) + gram(found.diffusion[0]) + own
+    turn = shared
+    if joint.precision is not None:
+        widening -= gram(matmul(cov, found.observation[1].T))
+        shared = shared - matmul(joint.slope, start) / 2
+        turn = matmul(turn - matmul(joint.slope, start), joint.precision)
+        rate = rate._replace(
+            shift=rate.shift + terms.get(START_MEAN, jnp.zeros(())),
+            precision=rate.precision - on_alike_legs(joint.precision, start, 0, 2),
+        )
+    explained = matmul(shared, joint.slope.T)
+    # One damping for a whole rank, so that a state that stands still stays equal to its start.
+    dampings = {
+        t.rank: _damping(tensor, terms[t], gram(whiten.T), (widening + widening.T) / 2)
+        for t, tensor in joint.higher.items()
+        if t == leading(t.rank) and t in terms
+    }
+    return rate._replace(
+        reference=motion,
+        slope=rate.slope + turn,
+        rest=rate.rest + own - explained - explained.T,
+        higher={
+            t: terms.get(t, 0.0) - dampings.get(t.rank, 0.0) * tensor
+            for t, tensor in joint.higher.items()
+        },
+    )
+
+
+def _damping(tensor: Array, rate: Array, precision: Array, widening: Array) -> Array:
+    """The guard's second limit: the rate that stops a standardised cumulant from growing."""
+    rank, limit = tensor.ndim, guard._CUMULANT
+    dual = on_alike_legs(precision, tensor, 0, rank) / math.factorial(rank)
+    square = (dual * tensor).sum()
+    growth = (dual * (rate - rank / 2 * on_legs(matmul(widening, precision), tensor, [0]))).sum()
+    share = guard.ramp(guard.root(square) / limit - 1) / jnp.maximum(square, limit**2)
+    return share * jnp.maximum(growth, 0.0)
+
+
+def _error_norm(origin: Array, fine: Array, tolerance: float) -> Callable:
+    """Errors in each state's own standard deviations, so that a thin direction stalls nothing."""
+    rounding = 4 * float(jnp.finfo(fine.dtype).eps)
+
+    def norm(errors: Joint, now: Joint, t0: Array, t1: Array) -> Array:
+        errors, now = errors.symmetric(), now.symmetric()
+        root = start_root(now)
+        small = jnp.abs(diagonal(now.rest)) + jnp.abs(fine)
+        variance = small + (matmul(now.slope, root) ** 2).sum(1)
+        if now.higher:
+            small += 1e-2 * variance
+        scale, sharp = jnp.sqrt(reciprocal(variance)), jnp.sqrt(reciprocal(small))
+        allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
+        reach = jnp.sqrt(variance) + 1e-2 * jnp.abs(now.reference - origin) / t1
+        reach += rounding / allowed * jnp.abs(now.reference)
+        sizes = [
+            errors.reference * reciprocal(reach),
+            scale[:, None] * matmul(errors.slope, root),
+            jnp.outer(sharp, sharp) * errors.rest,
+        ]
+        units = jnp.ones_like(scale)
+        if now.precision is not None:
+            units = jnp.sqrt(jnp.abs(diagonal(now.precision)))
+            sizes += [units * errors.shift, errors.precision / jnp.outer(units, units)]
+        for template, tensor in errors.higher.items():
+            for leg in range(template.rank):
+                along = scale if leg < template.xi else units
+                tensor *= jax.lax.broadcast_in_dim(along, tensor.shape, (leg,))
+            sizes.append(tensor / template.rank**2)
+        return functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes]) / allowed
+
+    return norm
