@@ -12,7 +12,6 @@ from .vertices import (
     Pieces,
     balanced_pieces,
     mapping_pieces,
-    source_vertices,
     vertices,
 )
 
@@ -25,7 +24,6 @@ class System:
         pieces, order, moving: the expansion, and whether its reference follows the mean.
         degrees: which of the model's derivatives can differ from zero.
         cumulants, log_likelihood: the outputs; templates that they do not need are dropped.
-        sources: the highest power of the state that smoothing asks for.
     """
 
     pieces: Pieces
@@ -34,18 +32,15 @@ class System:
     degrees: Degrees
     cumulants: int
     log_likelihood: bool
-    sources: int = 0
 
     @functools.cached_property
     def terms(self) -> tuple[Term, ...]:
         def wanted(template: Template) -> bool:
             if template.rank == 0:
                 return self.log_likelihood
-            whole = self.moving or self.sources > 0
-            return whole or template.rank <= self.cumulants or template in (MU, GAMMA)
+            return self.moving or template.rank <= self.cumulants or template in (MU, GAMMA)
 
         found = vertices(self.pieces, self.degrees, self.order)
-        found += source_vertices(self.pieces, self.sources, self.order)
         return needed(close(found, (MU, GAMMA), self.order, self.moving), wanted)
 
     @functools.cached_property
@@ -56,7 +51,7 @@ class System:
     @functools.cached_property
     def per_path(self) -> frozenset[Template] | None:
         """The templates that depend on the data; None where the reference itself does."""
-        return None if self.moving or self.sources else driven(self.terms) | {MU, LIKELIHOOD}
+        return None if self.moving else driven(self.terms) | {MU, LIKELIHOOD}
 
     def plan(self, observed: bool) -> Plan:
         return self.increments if observed else self.dynamics
@@ -70,11 +65,6 @@ class System:
     def increments(self) -> Plan:
         """Along a path of Y."""
         return self._of_roles("drift", "diffusion", "innovation", "information")
-
-    @functools.cached_property
-    def tilt(self) -> Plan:
-        """What smoothing's sources do."""
-        return self._of_roles("source")
 
     @functools.cached_property
     def sample(self) -> tuple[Plan, Plan]:

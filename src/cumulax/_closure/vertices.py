@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 class Vertex(NamedTuple):
     """A derivative of H: a weighted sum of single pieces, or of products of two.
 
-    `role` is "drift", "diffusion", "innovation" (r·g), "information" (−½|g|²) or "source".
+    `role` is "drift", "diffusion", "innovation" (r·g) or "information" (−½|g|²).
     """
 
     role: str
@@ -85,19 +85,6 @@ def mapping_pieces(function: str, degree: int) -> Iterator[Piece]:
     """dζ = f(ξ) dτ with ξ at rest, which at τ = 1 leaves the cumulants of f(ξ) in ζ."""
     if degree and function == "drift":
         yield Piece(function, ZETA, (degree, 0), degree - 1)
-
-
-def source_vertices(describe: Pieces, highest: int, order: int) -> tuple[Vertex, ...]:
-    """Σₖ Jₖ·zᵏ / k! added to H, for k up to `highest`. Smoothing differentiates by J.
-
-    A power above 2 bends a Gaussian, so it has the grade of the cumulant that it makes.
-    """
-    pieces = [
-        Piece("source", NO_LEGS, piece.legs, max(degree - 2, 0))
-        for degree in range(1, min(highest, order + 1) + 1)
-        for piece in describe("observation", degree)
-    ]
-    return tuple(Vertex("source", NO_LEGS, p.legs, p.grade, ((Fraction(1), (p,)),)) for p in pieces)
 
 
 def vertices(describe: Pieces, degrees: Degrees, order: int) -> tuple[Vertex, ...]:

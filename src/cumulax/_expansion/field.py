@@ -37,13 +37,6 @@ def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Der
     return Derivatives(observation=tensors, innovation=matmul(whiten, value - observation[0]))
 
 
-def linearised(derivatives: Derivatives) -> Derivatives:
-    """With the coefficients of the linearised model held, so that order 1 smooths as RTS does."""
-    drift, observation = derivatives.drift, derivatives.observation
-    drift, observation = drift[:1] + held(drift[1:]), observation[:1] + held(observation[1:])
-    return Derivatives(drift, held(derivatives.diffusion), observation, derivatives.innovation)
-
-
 def derivatives_during(
     model: Model, interval: Interval, share: Array, x: Array, degrees: Degrees, observed: bool
 ) -> tuple[Derivatives, Array]:
@@ -71,8 +64,6 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
         derivatives, constant = derivatives_during(
             model, interval, share, templates.reference, degrees, observed
         )
-        if system.sources and system.order == 1:
-            derivatives = linearised(derivatives)
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
             found, acting = guard.guarded_rates(templates, derivatives, observed)

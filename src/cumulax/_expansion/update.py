@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import held
 from .._closure.terms import MU, leading
 from .._interval import Interval
 from .._linalg import matmul, whitener
@@ -33,8 +32,6 @@ def update(model: Model, interval: Interval, templates: Templates) -> Outcome:
             x = _expansion_point(now, interval, templates, noise_cov, by_noise)
         tensors = {**tensors, MU: templates.reference - x}
     observation = sensors(now, interval.seen, x, min(degree, system.order))
-    if system.sources and system.order == 1:
-        observation = observation[0], held(observation[1])
     if system.moving and observation[2:]:
         cov = kalman(templates.Gamma, observation[1], interval.value, noise_cov).cov
         observation, acting = guard.milder_sensor(observation, interval.value, cov, by_noise)

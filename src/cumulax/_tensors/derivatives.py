@@ -68,14 +68,12 @@ class Derivatives(eqx.Module):
         drift, diffusion: of α and εβ.
         observation: of h, whitened by the sensors' noise.
         innovation: r, whitened likewise.
-        source: smoothing's J₁, J₂, …, which start at entry 1 like the others.
     """
 
     drift: tuple[Array, ...] = ()
     diffusion: tuple[Array, ...] = ()
     observation: tuple[Array, ...] = ()
     innovation: Array | None = None
-    source: tuple[Array, ...] = ()
 
     def vertex(self, vertex: Vertex) -> Array:
         """Its axes are its legs in θ, then those in ξ and in ζ, and last the sensor if any."""
