@@ -45,18 +45,19 @@ def whitener(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array
 
 
 def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[Array, "n n"]:
-    """Like `whitener` of cov + diag(floor), for a cov that may be singular or slightly indefinite.
+    """Like `whitener`, for a cov that may be singular or slightly indefinite.
 
-    A state with neither variance nor floor gets a row of zeros.
+    Each pivot is smoothly kept above its floor, and is hardly changed where it is well above. A
+    state with neither variance nor floor gets a row of zeros.
     """
     size = cov.shape[0]
     if size == 1:
-        return _inverse_root(jnp.abs(cov) + floor[None])
+        return _inverse_root(_floored(cov, floor[None]))
     places = jnp.arange(size)
 
     def eliminate(state: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], Array]:
         rest, rows = state
-        scale = _inverse_root(jnp.abs(rest[index, index]) + floor[index])
+        scale = _inverse_root(_floored(rest[index, index], floor[index]))
         column = jnp.where(places > index, rest[index], 0.0) * scale
         row = rows[index] * scale
         return (rest - jnp.outer(column, column), rows - jnp.outer(column, row)), row
@@ -71,6 +72,39 @@ def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[
     return jnp.stack(found)
 
 
+def negativity(cov: Float[Array, "d d"]) -> Float[Array, ""]:
+    """Minus the lowest eigenvalue of the correlation matrix, where that is negative; else 0.
+
+    Bisection finds the least shift that makes the matrix definite. The shifted inverse then
+    points along the eigenvector, and Rayleigh's quotient gives the value with its derivative.
+    """
+    scale = _inverse_root(jnp.abs(diagonal(cov)))
+    matrix, least = jnp.outer(scale, scale) * cov, float(jnp.finfo(cov.dtype).eps) ** 0.65
+
+    def shifted(shift: Any) -> tuple[Array, Array]:
+        whiten, log_det = whitener(jax.lax.stop_gradient(matrix) + shift * jnp.eye(len(cov)))
+        return whiten, jnp.isfinite(log_det)
+
+    def bisect(state: tuple) -> tuple:
+        left, low, high, weights = state
+        middle = jnp.sqrt(low * high)
+        whiten, definite = shifted(middle)
+        inverse = middle * matmul(whiten.T, whiten)
+        square = matmul(inverse, inverse)
+        weights = jnp.where(definite, square / diagonal(square).sum(), weights)
+        return (
+            left - 1,
+            jnp.where(definite, low, middle),
+            jnp.where(definite, middle, high),
+            weights,
+        )
+
+    turns = jnp.where(shifted(least)[1], 0, 20)
+    start = turns, jnp.asarray(least, cov.dtype), jnp.asarray(16, cov.dtype), jnp.zeros_like(cov)
+    weights = jax.lax.while_loop(lambda state: state[0] > 0, bisect, start)[-1]
+    return -(weights * matrix).sum()
+
+
 def square_root(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The Cholesky factor, with a zero column for each direction that has no variance."""
     floor = 8 * cov.shape[0] * jnp.finfo(cov.dtype).eps * jnp.diagonal(cov)
@@ -82,6 +116,11 @@ def square_root(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         return rest - jnp.outer(column, column), column
 
     return jnp.tril(jax.lax.scan(eliminate, cov, jnp.arange(cov.shape[0]))[1].T)
+
+
+def _floored(pivot: Array, floor: Array) -> Array:
+    total = jnp.abs(pivot) + floor
+    return jnp.abs(pivot) + floor * (floor / jnp.where(total > 0, total, 1.0))
 
 
 def _inverse_root(x: Array) -> Array:

@@ -20,6 +20,7 @@ from .._model import Model
 from .._solve.solvers import CASH_KARP, HEUN, SHU_OSHER, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps, step
 from .._tensors.templates import Templates
+from . import guard
 from .field import Point, vector_field
 from .steps import error_norm, fastest_rate, first_step, suited_tolerance
 
@@ -48,7 +49,7 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     elif templates.system.moving or request.rtol or request.solver is not None:
         watched = [template for template in templates.tensors if template.rank or request.rtol]
         allowed = request.rtol or suited_tolerance(held(templates), tolerance)
-        error = error_norm(held(templates), watched, allowed, thin)
+        error = error_norm(held(templates), watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
         control = Control(error, first=first_step(*held((model, interval, templates))))
         point, solved = adaptive_steps(solver, field, start, control, wanted)
@@ -67,11 +68,9 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         else:
             point, solved = adaptive()
     reference = jnp.where(solved, point.templates.reference, jnp.nan)
-    return Outcome(
-        point.templates.replace(reference, point.templates.tensors).symmetric(),
-        jnp.where(solved, Failure.NONE, Failure.TOO_STIFF),
-        point.guarded != 0 if templates.system.moving else 0,
-    )
+    found, lack = guard.definite(templates.replace(reference, point.templates.tensors).symmetric())
+    guarded = (point.guarded != 0) | (lack != 0) if templates.system.moving else 0
+    return Outcome(found, jnp.where(solved, Failure.NONE, Failure.TOO_STIFF), guarded)
 
 
 def _is_easy(

@@ -1,12 +1,13 @@
 """What keeps `Tracking` from blowing up when the posterior is wide for its model.
 
-Three limits, all in units of the posterior's own spread, and all continuous:
+Four limits, all in units of the posterior's own spread, and all continuous:
 
 1. The higher derivatives of each function are scaled down together, so that the terms are those
    of a milder model. Terms that must cancel then still do, which clipping them would spoil.
 2. The standardised higher cumulants stop growing at a bound.
 3. At a sample, the correction to the Kalman update is scaled down where it is large, or where it
    would leave the covariance wider than it was.
+4. A covariance that the series has left indefinite is widened until it is not.
 
 Each returns, beside its result, a number that is 0 unless it acted.
 """
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._closure.terms import GAMMA, MU
-from .._linalg import diagonal, matmul, soft_whitener
+from .._linalg import diagonal, matmul, negativity, soft_whitener
 from .._tensors.derivatives import Derivatives
 from .._tensors.einsum import einsum, on_alike_legs, on_legs
 from .._tensors.evaluate import Tensors, rates
@@ -31,6 +32,9 @@ _SENSOR = 0.2  # the same for the observation
 _CUMULANT = 0.5  # the norm of a standardised cumulant of rank j, over √j!
 _CORRECTION = 0.4  # the correction to a Kalman update, in its standard deviations
 _WIDENING = 0.1  # the share by which an update may widen the covariance
+# No direction counts as thinner than this share of the states' variances. Without process noise,
+# curvature is all that fills some directions, and beside their own width it is never small.
+THIN = 1e-3
 
 
 def guarded_rates(
@@ -118,6 +122,16 @@ def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Te
     return found, acting
 
 
+def definite(templates: Templates) -> tuple[Templates, Array]:
+    """The series tilts a thin covariance along a tangent, which leaves it slightly indefinite."""
+    cov = templates.Gamma
+    if not templates.system.moving or is_gaussian(templates.tensors) or len(cov) == 1:
+        return templates, jnp.zeros(())
+    lack = negativity(cov)
+    cov += 2 * lack * jnp.eye(len(cov)) * jnp.abs(cov)
+    return templates.replace(templates.reference, {**templates.tensors, GAMMA: cov}), lack
+
+
 def is_gaussian(tensors: Tensors) -> bool:
     return all(template.rank < 3 for template in tensors)
 
@@ -149,5 +163,4 @@ def _square(tensor: Array, legs: int, on_last: Array, on_first: Array | None) ->
 
 
 def _whitener(cov: Array) -> Array:
-    thin = max(1e-6, 100 * float(jnp.finfo(cov.dtype).eps))
-    return soft_whitener(cov, thin * jnp.abs(diagonal(cov)))
+    return soft_whitener(cov, THIN * jnp.abs(diagonal(cov)))

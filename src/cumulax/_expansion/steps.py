@@ -19,24 +19,30 @@ from .._tensors.einsum import on_legs
 from .._tensors.symmetry import symmetric
 from .._tensors.templates import Templates
 from .field import Point, derivatives_during
+from .guard import THIN
 
 # The solver may err by this share of the series' own error, but by no more than `_LOOSEST`.
 _SHARE, _LOOSEST = 0.05, 0.02
+# The variance, over ε², below which the series says nothing of a direction.
+_BLUR = 0.1
 
 
 def suited_tolerance(templates: Templates, tightest: float) -> Array | float:
-    """A standardised cumulant of rank j is about εʲ⁻², and order n errs by about εⁿ."""
-    higher = {t.rank: tensor for t, tensor in templates.tensors.items() if t.rank > 2}
-    if not higher or not templates.system.moving:
+    """Order n errs by about εⁿ standard deviations."""
+    if (skew := _skew(templates)) is None:
         return tightest
+    return jnp.clip(_SHARE * skew ** (templates.system.order / 2), tightest, _LOOSEST)
+
+
+def _skew(templates: Templates) -> Array | None:
+    """ε², from standardised cumulants of ranks 3 and 4, which are about ε and ε²."""
+    higher = [tensor for t, tensor in templates.tensors.items() if t.rank in (3, 4)]
+    if not higher or not templates.system.moving:
+        return None
     variance = diagonal(templates.Gamma)
     scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0.0)
-    errors = [
-        jnp.abs(_standardised(tensor, scale)).max() ** (templates.system.order / (rank - 2))
-        for rank, tensor in higher.items()
-        if rank <= 4
-    ]
-    return jnp.clip(_SHARE * functools.reduce(jnp.maximum, errors), tightest, _LOOSEST)
+    sizes = [jnp.abs(_standardised(tensor, scale)).max() ** (5 - tensor.ndim) for tensor in higher]
+    return functools.reduce(jnp.maximum, sizes)
 
 
 def first_step(model: Model, interval: Interval, templates: Templates) -> Array:
@@ -73,8 +79,16 @@ def fastest_rate(
 
 
 def error_norm(
-    start: Templates, watched: list[Template], tolerance: Array | float, thin: float
+    start: Templates,
+    watched: list[Template],
+    tolerance: Array | float,
+    thin: float,
+    rtol: float | None = None,
 ) -> Callable:
+    """A direction with less than `thin` of the states' variances counts as that wide.
+
+    So does one that is thinner than the series can resolve, unless `rtol` asks for more.
+    """
     rounding = 4 * float(jnp.finfo(start.reference.dtype).eps)
     fresh = diagonal(start.Gamma) <= 0
     thin = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
@@ -83,7 +97,9 @@ def error_norm(
         errors, now = estimate.templates.symmetric(), point.templates.symmetric()
         variance = jnp.abs(diagonal(now.Gamma))
         # A variance that grows from 0 is judged by what it will be at the interval's end.
-        floor = variance * (thin + jnp.where(fresh, 1 / t1 - 1, 0.0))
+        skew = _skew(now) if variance.size > 1 else None
+        blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or THIN, THIN))
+        floor = variance * (thin + blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
         whiten = soft_whitener(now.Gamma, floor)
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)

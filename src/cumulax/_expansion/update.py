@@ -43,7 +43,8 @@ def update(model: Model, interval: Interval, templates: Templates) -> Outcome:
             acting += limited
         x = x + found[MU]
     updated = templates.replace(x, {t: found[t] for t in templates.tensors})
-    return Outcome(updated.symmetric(), 0, acting != 0)
+    updated, lack = guard.definite(updated.symmetric())
+    return Outcome(updated, 0, (acting != 0) | (lack != 0))
 
 
 def _by_rank(tensors: Tensors) -> Tensors:
