@@ -331,6 +331,10 @@ def test_rows_may_be_counted_for_their_time(read):
     with pytest.warns(UserWarning, match="line 4 is empty"):
         dataset = read("flow\nNA\n1\n\n3\n\n", row_number=True)
     np.testing.assert_array_equal(dataset.values[:, 0], [np.nan, 1, np.nan, 3])
+    with pytest.warns(UserWarning, match="line 2 has no numbers"):
+        assert read("flow,rain\n-,mm\n1,2\n", row_number=True).values == 1
+    with pytest.raises(ValueError, match="line 2.*not a number"):
+        read("flow,rain\n#DIV/0!,3\n1,2\n", row_number=True)
 
 
 def two_series(one, other):
@@ -341,11 +345,21 @@ def two_series(one, other):
 def test_names_of_series_that_are_equal_or_plainly_different(read):
     for one, other in (("Z\u00fcrich", "Zu\u0308rich"), ("A 1", "\uff21\u00a01")):
         assert list(read(two_series(one, other), series="id").labels.series) == [one]
-    for pair in (("A+", "A-"), ("s1.1", "s11"), ("s1", "s10"), ("काम", "कम"), ("?", "!")):
+    for pair in (
+        ("A+", "A-"),
+        ("s1.1", "s11"),
+        ("site 1", "site 10"),
+        ("North", "South"),
+        ("काम", "कम"),
+        ("?", "!"),
+    ):
         assert tuple(read(two_series(*pair), series="id").labels.series) == pair
 
 
-@pytest.mark.parametrize("other", ["north east", "North East.", "NorthEast", "North-Éast"])
+@pytest.mark.parametrize(
+    "other",
+    ["north east", "North East.", "NorthEast", "North-Éast", "Nroth East", "<b>North East</b>"],
+)
 def test_names_of_series_that_are_nearly_equal(read, other):
     with pytest.warns(UserWarning, match=f"line 3: '{other}' and 'North East' are read as two"):
         assert len(read(two_series("North East", other), series="id").rows.lengths) == 2

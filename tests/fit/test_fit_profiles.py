@@ -1,6 +1,8 @@
 """Profile likelihoods and stored fits: on formulas, and on the Nile against a Kalman filter."""
 
+import dataclasses
 import json
+import pickle
 from pathlib import Path
 
 import equinox as eqx
@@ -49,6 +51,15 @@ def test_an_interval_may_reach_a_bound(known):
     assert gaussian(SAMPLE.mean(), np.sqrt(known + high**2)) - best == pytest.approx(
         1.9207, abs=2e-3
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_an_interval_does_not_depend_on_the_unit_or_the_start(unit):
+    inside = profile_of(lambda x: 50 * np.log(x[0] / unit) ** 2, (cx.positive(1e3),), 0)
+    np.testing.assert_allclose(inside.interval(), unit * np.exp([-0.196, 0.196]), rtol=1e-3)
+    on_bound = profile_of(lambda x: (x[0] / unit) ** 2 / 2, (cx.positive(1e-12),), 0)
+    np.testing.assert_allclose(on_bound.interval(), [0, 1.96 * unit], rtol=1e-3)
 
 
 def test_an_interval_may_be_endless():
@@ -141,6 +152,14 @@ def test_a_stored_fit_is_the_same_fit(fit, nile, tmp_path):
     path.write_text(path.read_text()[:200])
     with pytest.raises(ValueError, match="cut off"):
         cx.load_fit(path)
+
+
+def test_a_fit_without_its_model_can_be_pickled(fit, tmp_path):
+    again = pickle.loads(pickle.dumps(dataclasses.replace(fit, model=None)))
+    again.save(tmp_path / "fit.json")
+    assert cx.load_fit(tmp_path / "fit.json").params == again.params == fit.params
+    with pytest.raises(ValueError, match="pickled.*cx.load_fit"):
+        again.profile("level_sd")
 
 
 def test_a_fit_of_the_first_release_opens(tmp_path):

@@ -72,7 +72,11 @@ class Profile:
         self.name, self.estimate = name, float(top.x[index])
         self._objective, self._index, self._points = objective, index, [top]
         self._size = max(abs(self.estimate), float(objective.space.size[index]))
-        self._step = _SPACING * std_error if std_error > 0 else 0.01 * self._size
+        self._step = _SPACING * std_error
+        if not std_error > 0:
+            # An estimate on a bound of 0 says nothing of the parameter's scale.
+            self._size = max(self._size, 1.0)
+            self._step = 0.01 * self._size
         self._stops: dict[int, float] = {}
         for side in (-1, 1):
             self._extend(side, fall_at(_TRACED))
@@ -127,7 +131,7 @@ class Profile:
             if side in self._stops or self._fall(last) >= fall:
                 return
             value, gap = self._value(last), abs(bound - self._value(last))
-            if self._levels_out(branch, gap):
+            if self._levels_out(branch, bound):
                 self._stops[side] = bound
                 return
             step = min(step, 0.9 * gap, 2 * max(abs(value), self._size))
@@ -146,17 +150,24 @@ class Profile:
                 branch.append(point)
         self._stops[side] = math.nan
 
-    def _levels_out(self, branch: list[Point], gap: float) -> bool:
-        """Whether nothing is left to fall before the bound, which is `gap` away."""
-        last = branch[-1]
-        travelled = abs(self._value(last) - self.estimate)
-        if gap < 1e-9 * self._size:
-            return True
-        near = travelled > 1e3 * self._size if math.isinf(gap) else gap < 0.1 * self._size
+    def _levels_out(self, branch: list[Point], bound: float) -> bool:
+        """Whether nothing is left to fall before the bound."""
+        value = self._value(branch[-1])
+        if math.isinf(bound):
+            near, anchor = abs(value - self.estimate) > 1e3 * self._size, self.estimate
+        else:
+            near, anchor = abs(bound - value) < 0.1 * self._size, bound
+            if abs(bound - value) <= 100 * np.finfo(self._objective.dtype).eps * abs(bound):
+                return True
         if not (near and branch[1:]):
             return False
-        ahead = abs(last.gradient[self._index]) * (travelled if math.isinf(gap) else gap)
-        return bool(ahead < _FLAT and abs(last.loss - branch[-2].loss) < 10 * _FLAT)
+        # The fall as the distance from the anchor changes by a factor e. It must be dying away.
+        before, now = (
+            abs(point.gradient[self._index] * (self._value(point) - anchor))
+            for point in branch[-2:]
+        )
+        flat = now < _FLAT and abs(branch[-1].loss - branch[-2].loss) < 10 * _FLAT
+        return bool(flat and (now <= before or math.isfinite(bound)))
 
     def _fit_at(self, value: float, near: list[Point]) -> Point | None:
         """The best point with this value, sought from `near`. None if no maximum is found."""

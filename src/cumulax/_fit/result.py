@@ -60,6 +60,17 @@ class Origin(NamedTuple):
     objective: Callable[[], Objective]
     notes: tuple[str | Finding, ...] = ()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The likelihood holds the user's functions and devices, which may not pickle."""
+        return Origin, (self.record, _lost, self.notes)
+
+
+def _lost() -> Objective:
+    raise ValueError(
+        "A fit that was pickled or copied has lost its likelihood. Save it, and call `cx.load_fit` "
+        "with `make_model=` and `data=`."
+    )
+
 
 class Fit(eqx.Module):
     """A maximum-likelihood fit.
@@ -81,7 +92,8 @@ class Fit(eqx.Module):
     params: Any
     std_errors: Any
     log_likelihood: float
-    model: Model | None
+    # With `Any` for None, a type checker lets `fit.model` go where a model is wanted.
+    model: Model | Any
     correlation: Any
     history: Any
     converged: bool = eqx.field(static=True)

@@ -140,5 +140,5 @@ class Table:
         cell = self.cells[column].loc[row]
         if self.separator and row == self.cells.index[-1]:
             problem += " If the last line is a total or a note, set `skip_footer = 1` in [data]."
-        name = quoted(self.header.names[column])
+        name = quoted(self.header.names[column] or column + 1)
         raise ValueError(f"{self.place(row)}, column {name}: {quoted(str(cell))} {problem}")

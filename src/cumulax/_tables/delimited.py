@@ -34,7 +34,8 @@ def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
         except ValueError as error:
             raise ValueError(f"{error}{_hints(text, top, guessed)}") from None
         cells = _read_rows(body, top, needed, config.row_number)
-    if len(cells) and _is_units_row(cells.iloc[0], config):
+        units = len(cells) and _begins_with_units(body, top, cells, config)
+    if units:
         warnings.warn(f"{path}: line {cells.index[0]} has no numbers; skipped.", stacklevel=1)
         cells = cells.iloc[1:]
     return Table(top.header, cells, top.separator, guessed)
@@ -166,9 +167,15 @@ def _tidy(column: list[str], rows: pd.Index) -> pd.Series:
     return pd.Series(column, index=rows, dtype="string[pyarrow]").str.strip()
 
 
-def _is_units_row(row: pd.Series, config: DataConfig) -> bool:
-    cells = row.astype("string[pyarrow]").str.translate(LOOKALIKES)
-    if config.row_number and is_missing(cells, config.missing).any():
-        return False
+def _begins_with_units(text: str, top: Top, table: pd.DataFrame, config: DataConfig) -> bool:
+    row = table.iloc[0]
+    if config.row_number:
+        # A dash also stands for "no unit".
+        if is_missing(row[row.str.strip("-") != ""].astype("string"), config.missing).any():
+            return False
+        # With no time to show that a row holds data, its other fields must.
+        lines = itertools.islice(lines_of(text), table.index[0] - 1, None)
+        row = pd.Series(next(split(lines, top.separator), []), dtype=object)
+    cells = row.astype("string[pyarrow]").str.strip().str.translate(LOOKALIKES)
     valued = cells.str.match(r"[-+]?[.,]?\d|.*\d{4}") & ~cells.str.match(r"1/[a-zA-Z]")
     return not valued.any() and bool((cells != "").any())

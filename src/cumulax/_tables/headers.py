@@ -111,7 +111,7 @@ def _best_header(text: str, path: Path, config: DataConfig, texts: list[str]) ->
         for reading, separator in itertools.product(readings, config.separator or SEPARATORS):
             if not any(names := _fields(reading, separator)):
                 continue
-            folded = set(map(fold, names[: limits.COLUMNS + 1]))
+            folded = set(map(fold, names))
             words = not any(re.fullmatch(r"[-+.,/:\d ]+", name) for name in names)
             matches = sum(whole in folded or bool(parts & folded) for whole, parts in wanted)
             # A title may hold the same words as the header, but it comes first and has spaces.

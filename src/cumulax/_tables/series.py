@@ -1,5 +1,6 @@
 """Telling series apart by their names, which people may type in more ways than one."""
 
+import difflib
 import re
 import unicodedata
 import warnings
@@ -14,6 +15,7 @@ from .columns import Table
 
 # Signs, and marks between digits, tell names apart: A+ from A-, and 1.1 from 11.
 _SLIPS = re.compile(r"(?<!\d)[^\w+-]|[^\w+-](?!\d)|_|(?<=\w)-(?=[^\W\d])|(?<![\d.])0+(?=\d)")
+_MOST_COMPARED = 200
 
 
 def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | None]:
@@ -32,7 +34,7 @@ def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | 
         codes = pd.factorize(names.map(normal))[0][codes]
     first = np.unique(codes, return_index=True)[1]
     if is_text(column):
-        _warn_if_alike(table, column.iloc[first])
+        _warn_if_alike(table, column.iloc[first], np.bincount(codes))
     if table.guessed and not "".join(map(str, names)).isascii():
         warnings.warn(
             f"{path} is not UTF-8, so its series' names were read as cp1252. Set `encoding` in "
@@ -43,13 +45,16 @@ def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | 
     return codes, pd.Index(given.iloc[first], name=table.header.title(name, "series"))
 
 
-def _warn_if_alike(table: Table, names: pd.Series) -> None:
+def _warn_if_alike(table: Table, names: pd.Series, lengths: np.ndarray) -> None:
     """`names` holds each series' first cell."""
     seen: dict[str, str] = {}
     alike = []
     for row, name in names.items():
         if (other := seen.setdefault(_skeleton(name), name)) != name:
             alike.append((row, other, name))
+    longer = list(names[lengths > 1][:_MOST_COMPARED])
+    for row, name in () if alike else names[lengths == 1][:_MOST_COMPARED].items():
+        alike += [(row, other, name) for other in longer if _is_slip(name, other)][:1]
     if alike:
         row, other, name = alike[0]
         more = f" So are {len(alike) - 1:,} more such pairs." if alike[1:] else ""
@@ -58,6 +63,16 @@ def _warn_if_alike(table: Table, names: pd.Series) -> None:
             "If they are one, spell them alike.",
             stacklevel=1,
         )
+
+
+def _is_slip(stray: str, name: str) -> bool:
+    """Whether a name on one row may be another, mistyped or with text around it."""
+    stray, name = (each[:100].casefold() for each in (stray, name))
+    letters = [re.sub(r"[\W\d]", "", each) for each in (stray, name)]
+    # Names that differ only in their numbers or signs, or are short, are meant to differ.
+    if letters[0] == letters[1] or len(letters[1]) < 4:
+        return False
+    return name in stray or difflib.SequenceMatcher(None, stray, name).ratio() >= 0.8
 
 
 def _skeleton(name: str) -> str:
