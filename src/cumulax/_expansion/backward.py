@@ -23,7 +23,7 @@ from .._model import Model
 from .._tensors.einsum import einsum, on_alike_legs, on_legs, symmetrise
 from .._tensors.evaluate import Tensors
 from . import guard
-from .factor import factor, gram
+from .factor import factor, gram, reciprocal
 from .joint import begin, cross, start_root
 
 # Where the limits on the corrections set in: on the later state's shift and on a correction, in
@@ -80,6 +80,7 @@ def step_back(
     # A direction that is lost in rounding gets a floor in all three covariances, and so tells
     # nothing. The later data are measured against the filter's own prediction, so that the two
     # solvers' errors are not taken for news, which a stable model would amplify on the way back.
+    faint += (factor(scatter).added * reciprocal(jnp.abs(diagonal(scatter)))).max()
     floor = held(faint * jnp.abs(diagonal(end_cov)) + (100 * eps * end_mean) ** 2 * (eps < 1e-10))
     known = factor(scatter, floor)
     shift = matmul(known.whiten, end_mean - expected)
@@ -116,7 +117,8 @@ def step_back(
     higher = [_on_all(gain, tensor) for tensor in higher]
     found = [_on_all(gain, spread) + unexplained, *(x + skewness for x in higher[:1])]
     cov, *higher = (_on_all(back, tensor) for tensor in found + higher[1:])
-    cumulants = mean + matmul(back, move), (cov + cov.T) / 2, *higher
+    # What made the start definite is no news either. The summary mends the result again.
+    cumulants = mean + matmul(back, move), (cov + cov.T) / 2 - jnp.diag(start.added), *higher
 
     # A predicted variance has an error of eps times its size. Along a thin direction it counts.
     rounding = eps * diagonal(scatter)

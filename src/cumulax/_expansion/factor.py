@@ -20,17 +20,21 @@ class Factor(NamedTuple):
 def factor(cov: Float[Array, "n n"], floor: Any = 0.0) -> Factor:
     """To a positive semidefinite matrix it adds `floor` and no more.
 
-    Otherwise it raises each pivot until no entry of the root exceeds its state's standard
-    deviation, as Gill and Murray do.
+    To any other it adds about as much as its most negative eigenvalue, in each state's own units.
     """
     size = len(cov)
     places, floor = jnp.arange(size), jnp.broadcast_to(floor, (size,))
-    precision = reciprocal(jnp.abs(diagonal(cov)) + floor)
+    variance = jax.lax.stop_gradient(jnp.abs(diagonal(cov)) + floor)
+    sd, precision = jnp.sqrt(variance), jnp.sqrt(reciprocal(variance))
 
     def eliminate(state: tuple[Array, Array], index: Any) -> tuple[tuple, tuple]:
         rest, rows = state
         own, below = rest[index, index], jnp.where(places > index, rest[index], 0.0)
-        pivot = jnp.maximum(jnp.abs(own) + floor[index], (below * (below * precision)).max())
+        # The least pivot that leaves the other variances positive, unless raising both is less.
+        alone = below * (below * reciprocal(jnp.abs(diagonal(rest)) + floor))
+        needed = jnp.minimum(alone, jnp.abs(below) * precision * sd[index]).max()
+        pivot = jnp.abs(own) + floor[index]
+        pivot += 2 * jax.lax.stop_gradient(jnp.maximum(needed - pivot, 0.0))
         scale = jnp.where(pivot > 0, jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1.0)), 0.0)
         column, row = jnp.where(places == index, pivot, below) * scale, rows[index] * scale
         state = rest - jnp.outer(column, column), rows - jnp.outer(column, row)

@@ -162,8 +162,7 @@ class AbstractExpansion(AbstractSmoother):
             error = to_user(model.coordinates, centre) - to_user(model.coordinates, centre - error)
             cumulants = carry_back(model.coordinates, cumulants, self.order, 2)
         mean, cov = cumulants
-        if self.order > 1 or model.coordinates is not None:
-            cov = cov + jnp.diag(held(factor(cov).added))
+        cov = cov + jnp.diag(held(factor(cov).added))
         estimate = jnp.where(jnp.isnan(error), jnp.inf, jnp.abs(error))
         return Summary((mean, cov), None, estimate), smoothed.blurred
 
