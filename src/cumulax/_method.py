@@ -126,6 +126,10 @@ class AbstractMethod(eqx.Module):
         """Its own reasons not to trust a finished run. This alone sees a whole batch, untraced."""
         return []
 
+    def cost_note(self, now: Coefficients, paths: int, rows: int) -> str | None:
+        """What to say before a run that another setting would make much shorter."""
+        return None
+
     def remedies(self) -> tuple[Remedy, ...]:
         """Which other method or setting may help when its values stop being finite."""
         return ()

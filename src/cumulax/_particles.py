@@ -169,19 +169,15 @@ class Particles(AbstractMethod):
         return weighted.observed(coefficients, belief.particles, belief.weights)
 
     def doubts(self, evidence: Evidence) -> list[Finding]:
-        return collapse(evidence)
-
-
-def collapse(evidence: Evidence) -> list[Finding]:
-    fewest = np.where(evidence.ok, evidence.belief.get("fewest", np.inf), np.inf)
-    if not (collapsed := np.asarray(fewest < _COLLAPSED)).any():
-        return []
-    detail = (
-        f"at some time their effective number fell to {fewest.min():.1f}, so the estimates near "
-        "it and the log-likelihood are rough"
-    )
-    words = Cause.PARTICLES_COLLAPSED, "The particles collapsed", detail
-    return [evidence.finding(collapsed, *words, Remedy.MORE_PARTICLES, Remedy.PRECISE_SENSORS)]
+        fewest = np.where(evidence.ok, evidence.belief["fewest"], np.inf)
+        if not (collapsed := fewest < _COLLAPSED).any():
+            return []
+        detail = (
+            f"at some time their effective number fell to {fewest.min():.1f}, so the estimates "
+            "near it and the log-likelihood are rough"
+        )
+        words = Cause.PARTICLES_COLLAPSED, "The particles collapsed", detail
+        return [evidence.finding(collapsed, *words, Remedy.MORE_PARTICLES, Remedy.PRECISE_SENSORS)]
 
 
 def _weighed(swarm: Swarm, score: Array, informed: Array) -> Outcome:

@@ -1,20 +1,28 @@
 """Warnings and errors: when they come, when they do not, and what they hold."""
 
+import dataclasses
 import pickle
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from example_models import paper
+from example_models import paper, rms
 from linear_oracle import Linear
 
 import cumulax as cx
 from cumulax._errors import Cause, Remedy
+from cumulax._evidence import Evidence
 
 KEY = jax.random.key(0)
 OU = Linear(-0.5, 1, 1, 0.3, 0, 1)
 TS = np.arange(401.0)
+_RING = (
+    lambda t, x, args: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8,
+    lambda t, x, args: 0.5 * jnp.eye(x.size),
+    lambda t, x, args: x[::2],
+)
 
 
 def the_warning(run, *args, **options):
@@ -111,3 +119,64 @@ def test_an_error_holds_its_facts_and_survives_pickling():
     for kind in (cx.FilterError, cx.AccuracyWarning):
         plain = pickle.loads(pickle.dumps(kind("Plain words.")))
         assert (str(plain), plain.cause, plain.remedies) == ("Plain words.", None, ())
+
+
+def ring(states):
+    return cx.Model(*_RING, 1.0, 8 + np.eye(states)[0], np.eye(states), 0.0)
+
+
+def test_order_1_on_many_states_has_a_cheap_estimate_and_resumes_an_old_state():
+    data = cx.simulate(ring(8), 0.05 * np.arange(1, 41), key=KEY, kind="samples")[1]
+    post = cx.filter(ring(8), data, cx.Tracking(1), backend="xla")
+    assert max(array.ndim for array in post.state.arrays.values()) == 2
+    better = cx.filter(ring(8), data, cx.Tracking(2), cumulants=1, backend="xla")
+    error = np.abs(post.mean - better.mean).ravel()
+    assert 0.5 < rms(post.error_estimate) / rms(error) < 2
+    assert np.corrcoef(post.error_estimate.ravel(), error)[0, 1] > 0.6
+    # Release 0.1.0 also stored the third cumulant of order 2.
+    arrays = post.state.arrays | {"belief/check/tensors/xi3_zeta0_grade1": jnp.zeros((8, 8, 8))}
+    later = cx.Samples(data.ts + 2, np.nan * data.ys)
+    new, old = (
+        cx.filter(ring(8), later, cx.Tracking(1), start=start, throw=False, backend="xla")
+        for start in (post.state, dataclasses.replace(post.state, arrays=arrays))
+    )
+    np.testing.assert_array_equal(old.mean, new.mean)
+
+
+def test_a_costly_order_says_so_before_it_starts():
+    data = cx.Samples(0.05 * np.arange(300), np.zeros((300, 20)))
+    for run in (cx.filter, cx.smooth, cx.log_likelihood):
+        with pytest.raises(UserWarning, match=r"40 states will take roughly \d+ minutes.*order 2"):
+            quietly(run, ring(40), data)
+    linear = Linear(-np.eye(40), np.eye(40), np.eye(40)[::2], np.eye(20), np.zeros(40), np.eye(40))
+    quietly(cx.log_likelihood, linear.model(), data)
+
+
+def test_a_check_that_diverges_is_told_in_words():
+    estimate = np.r_[np.zeros(5), 1e200, np.inf, np.inf][:, None]
+    rows = {"ts": TS[:8], "rows": range(8), "cov": np.ones((8, 1, 1))}
+    (found,) = cx.Tracking(3).doubts(Evidence(np.True_, error_estimate=estimate, **rows))
+    assert (found.cause, found.time, found.remedies) == (
+        Cause.CHECK_DIVERGED,
+        5,
+        (Remedy.PARTICLES,),
+    )
+    assert "diverged" in str(found) and "inf" not in str(found)
+    far = Evidence(np.True_, error_estimate=np.full((8, 1), 3.0), transformed=True, **rows)
+    (found,) = cx.Tracking(3).doubts(far)
+    assert "up to 3 " in str(found) and Remedy.OTHER_COORDINATES not in found.remedies
+
+
+def test_a_failure_gives_no_advice_that_was_followed_and_under_jit_it_is_jaxs_error():
+    model = cx.Model(
+        lambda t, x, args: x**2, lambda t, x, args: jnp.zeros((1, 1)), lambda t, x, args: x,
+        1.0, [1.0], coordinates=cx.Log(),
+    )  # fmt: skip
+    data = cx.Samples([0.0, 2.0], [1.0, 1.0])
+    with pytest.raises(cx.FilterError, match="at t = 2.*no process noise") as caught:
+        cx.filter(model, data, cx.Tracking(1))
+    assert not {Remedy.LOG_COORDINATES, Remedy.TRACKING, Remedy.LOWER_ORDER} & {
+        *caught.value.remedies
+    }
+    with pytest.raises(jax.errors.JaxRuntimeError, match="The filter failed at t = 2"):
+        jax.jit(lambda: cx.filter(model, data, cx.Tracking(1)).mean)().block_until_ready()

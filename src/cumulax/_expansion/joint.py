@@ -28,9 +28,11 @@ from .._tensors.derivatives import Derivatives
 from .._tensors.einsum import einsum, on_alike_legs, on_legs
 from .._tensors.evaluate import Tensors, rates
 from .._tensors.symmetry import symmetric
+from .._tensors.templates import Templates
 from . import guard
 from .factor import Factor, factor, gram, reciprocal
 from .field import derivatives_during
+from .steps import first_step
 
 # The estimated error allowed per interval: on a linear model, where it is the only one, and else.
 _EXACT, _ROUGH = 2e-6, 2e-3
@@ -98,7 +100,9 @@ def cross(
     if request.substeps is not None:
         return even_steps(solver, field, joint, request.substeps, wanted)
     error = _error_norm(held(joint.reference), held(fine), tolerance)
-    return adaptive_steps(solver, field, joint, Control(error), wanted & all_finite((joint, fine)))
+    outline = Templates.gaussian(system, joint.reference, joint.rest)
+    control = Control(error, first=first_step(*held((model, interval, outline))))
+    return adaptive_steps(solver, field, joint, control, wanted & all_finite((joint, fine)))
 
 
 def start_root(joint: Joint) -> Float[Array, "d d"]:

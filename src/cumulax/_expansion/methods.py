@@ -27,6 +27,7 @@ from .._tensors.derivatives import degree_of, taylor
 from .._tensors.einsum import einsum, on_legs
 from .._tensors.templates import Templates
 from .backward import Filtered, Moments, Smoothed, step_back
+from .curvature import less_curved_sensor, with_curved_drift
 from .doubts import series_doubts
 from .evolve import evolve
 from .factor import factor
@@ -36,6 +37,10 @@ from .update import update
 MAX_ORDER = 8
 # The way back keeps the terms of at most this order, whatever the filter's is.
 _BACKWARD_ORDER = 3
+# Above this many states, order 2 costs too much to serve as order 1's check.
+_FEW_STATES = 6
+# A core takes about this many seconds per row for each of the d^(order + 2) products of a step.
+_SECONDS, _LONG = 5e-8, 60.0
 
 
 class Series(NamedTuple):
@@ -84,12 +89,7 @@ class AbstractExpansion(AbstractSmoother):
 
     def _prior(self, model: Model, request: Request, interval: Interval) -> Series:
         mean, cov = model.prior()
-        now, highest = interval.at_end(model), max(self.order, 2)
-        degrees = Degrees(
-            max(degree_of(now.drift, mean, highest), 1),
-            degree_of(now.diffusion, mean, highest - 1),
-            max(degree_of(now.observation, mean, highest), 1),
-        )
+        degrees, highest = self._degrees(interval.at_end(model), mean), max(self.order, 2)
         # A linear model needs no estimate: order 1 is exact.
         checked = request.cumulants > 1 and degrees != LINEAR
         if request.smoothing or (model.coordinates is not None and request.cumulants):
@@ -101,16 +101,39 @@ class AbstractExpansion(AbstractSmoother):
         if not checked:
             return Series(main, None)
         request = dataclasses.replace(request, log_likelihood=False)
-        other = self.system(self.order - 1 or 2, degrees, request)
+        neighbour = self.order - 1 or (2 if mean.size <= _FEW_STATES else 1)
+        other = self.system(neighbour, degrees, request)
         return Series(main, Templates.gaussian(other, *held((mean, cov))))
 
+    def _degrees(self, now: Coefficients, x: Array) -> Degrees:
+        highest = max(self.order, 2)
+        return Degrees(
+            max(degree_of(now.drift, x, highest), 1),
+            degree_of(now.diffusion, x, highest - 1),
+            max(degree_of(now.observation, x, highest), 1),
+        )
+
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
-        found = _on_both(evolve, belief, model, request, interval)
-        return found._replace(belief=self._noted(request, found.belief))
+        main, check = evolve(model, request, interval, belief.templates), belief.check
+        if check is not None:
+            model, interval, end, check = held((model, interval, main.belief, check))
+            if check.system.order == self.order:
+                if request.increments:
+                    interval = less_curved_sensor(model, interval, end, True)
+                model = with_curved_drift(model, interval, end)
+            check = evolve(model, request, interval, check).belief
+        return main._replace(belief=self._noted(request, Series(main.belief, check)))
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         # Its many small intermediate values are cheaper to compute again than to store.
-        return _on_both(eqx.filter_checkpoint(update, prevent_cse=False), belief, model, interval)
+        take_in = eqx.filter_checkpoint(update, prevent_cse=False)
+        main, check = take_in(model, interval, belief.templates), belief.check
+        if check is not None:
+            model, interval, end, check = held((model, interval, main.belief, check))
+            if check.system.order == self.order:
+                interval = less_curved_sensor(model, interval, end, False)
+            check = take_in(model, interval, check).belief
+        return main._replace(belief=belief._replace(templates=main.belief, check=check))
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         def mean(templates: Templates, order: int) -> Array:
@@ -205,6 +228,17 @@ class AbstractExpansion(AbstractSmoother):
     def doubts(self, evidence: Evidence) -> list[Finding]:
         return series_doubts(evidence, self.order, self.moving)
 
+    def cost_note(self, now: Coefficients, paths: int, rows: int) -> str | None:
+        mean = now.model.prior()[0]
+        seconds = _SECONDS * mean.size ** (self.order + 2) * rows * (paths if self.moving else 1)
+        if self.order < 3 or seconds < _LONG or self._degrees(now, mean) == LINEAR:
+            return None
+        return (
+            f"{self.label()} on {mean.size} states will take roughly {_duration(seconds)} on a "
+            f"CPU. Each `order` less is about {mean.size} times as fast, and order 2 suits many "
+            "states."
+        )
+
     def remedies(self) -> tuple[Remedy, ...]:
         return (Remedy.TRACKING,) * (not self.moving) + (Remedy.LOWER_ORDER,) * (self.order > 1)
 
@@ -227,10 +261,9 @@ class AbstractExpansion(AbstractSmoother):
         return found._replace(templates=jax.tree.unflatten(jax.tree.structure(templates), flags))
 
 
-def _on_both(operation: Any, belief: Series, *args: Any) -> Outcome:
-    main = operation(*args, belief.templates)
-    check = belief.check and operation(*held(args), held(belief.check)).belief
-    return main._replace(belief=belief._replace(templates=main.belief, check=check))
+def _duration(seconds: float) -> str:
+    unit, length = ("minutes", 60) if seconds < 7200 else ("hours", 3600)
+    return f"{max(seconds / length, 2):,.0f} {unit}"
 
 
 class SmallNoise(AbstractExpansion):

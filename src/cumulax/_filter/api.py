@@ -1,18 +1,22 @@
 """`cx.filter` and `cx.log_likelihood`: checking the arguments, and assembling the result."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
+import diffrax
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._arrays import is_traced, whole_number
 from .._data import AbstractData
+from .._errors import Finding
 from .._expansion.methods import MAX_ORDER, AbstractExpansion, Tracking
 from .._method import AbstractMethod, Request
 from .._model import Model
-from .doubts import doubts, gather, warn, warn_if_times_blur
+from .._running.backend import Backend
+from .._signatures import checks_arguments
+from .doubts import doubts, gather, warn, warn_if_slow, warn_if_times_blur
 from .driver import Job
 from .launch import launch
 from .posterior import Posterior
@@ -22,37 +26,54 @@ from .state import State
 DEFAULT = Tracking(order=3)
 
 
+@checks_arguments
 def filter(
-    model: Any,
-    data: Any,
-    method: Any = DEFAULT,
+    model: Model,
+    data: AbstractData,
+    method: AbstractMethod = DEFAULT,
     *,
-    cumulants: Any = 2,
+    cumulants: int | Literal["all"] = 2,
     log_likelihood: bool = True,
-    save: Any = "all",
-    solver: Any = None,
-    substeps: Any = None,
-    rtol: Any = None,
-    start: Any = None,
+    save: int | Literal["all", "final"] = "all",
+    solver: diffrax.AbstractSolver | None = None,
+    substeps: int | None = None,
+    rtol: float | None = None,
+    start: State | None = None,
     throw: bool = True,
     progress: bool = False,
-    devices: Any = None,
-    backend: str = "auto",
+    devices: Sequence[jax.Device] | None = None,
+    backend: Backend = "auto",
 ) -> Posterior:
     """The distribution of the state at each time, given the data up to that time.
 
     Args:
-        cumulants: the highest rank kept, or "all", which `distribution` needs. 1 is the mean alone.
+        model: the equations and the prior.
+        data: `cx.Samples` or `cx.Increments`, for one series or a batch.
+        method: an expansion such as `cx.Tracking(order=3)`, or `cx.Grid` or `cx.Particles`.
+        cumulants: the highest rank kept, or "all", which `distribution` needs. 1 is the mean alone,
+            which is fastest, and has no error estimate, residuals or checks.
         log_likelihood: whether to compute it.
-        save: "all", "final", or a stride s that keeps the rows `ts[::s]`.
+        save: "all", "final", or a stride s that keeps the rows `ts[::s]`. Only they are checked.
         solver: any Diffrax solver, in place of the default.
         substeps: a fixed number of steps per interval.
         rtol: the error allowed per interval, in posterior standard deviations.
         start: `post.state` of an earlier call with the same settings, to go on from.
-        throw: whether a failed path raises. If not, see `post.result`; nothing calls the host.
+        throw: whether a failed path raises. If not, see `post.result`; nothing is checked, and
+            nothing calls the host.
         progress: whether a large batch shows a progress bar.
         devices: JAX devices, such as `jax.devices()`, to share the paths among.
         backend: "kernel" or "xla" forces one. `post.backend` says which ran.
+
+    Returns:
+        A `Posterior` with one row per saved time, and the path axis first in a batch.
+
+    Raises:
+        FilterError: if a path fails. Under `jit` it comes as a `jax.errors.JaxRuntimeError` with
+            the same message.
+
+    Warns:
+        AccuracyWarning: outside JAX's transformations, if the method doubts its result or the
+            model does not fit the data.
     """
     check_arguments(model, data, method)
     ranks = method.highest_rank() if cumulants == "all" else whole_number(cumulants, "cumulants")
@@ -62,9 +83,9 @@ def filter(
         raise ValueError(f"`cumulants` is {ranks}. With {method.label()}, ask for at most {most}.")
     if save not in ("all", "final") and isinstance(save, str):
         raise ValueError(f'`save` must be "all", "final" or a stride, not {save!r}.')
-    save = (
-        {"all": 1, "final": "final"}[save] if isinstance(save, str) else whole_number(save, "save")
-    )
+    stride: int | str = "final"
+    if save != "final":
+        stride = 1 if save == "all" else whole_number(save, "save")
     if not isinstance(start, State | None):
         raise ValueError("`start` must be `post.state`, or what `cx.load_state` returns.")
     law = cumulants == "all" or (save == "final" and not isinstance(method, AbstractExpansion))
@@ -75,36 +96,43 @@ def filter(
         data.kind == "increments",
         *stepping(solver, substeps, rtol),
     )
-    job = Job(model, method, request, save, "residual" if ranks > 1 else None, backend)
+    warn_if_slow(model, data, method)
+    job = Job(model, method, request, stride, "residual" if ranks > 1 else None, backend)
     rows, total, state, choice = launch(job, data, start, devices_for(data, devices), progress)
     result = outcome(state, throw, model, method)
     if throw:
-        evidence = gather(model, data, state, rows.summary, rows.extra, save)
+        evidence = gather(model, data, state, rows.summary, rows.extra, stride)
         warn(doubts(model, data, method, evidence))
-    ts = data.ts[..., -1:] if save == "final" else data.ts[..., ::save]
+    ts = data.ts[..., -1:] if save == "final" else data.ts[..., :: int(stride)]
     guarded = state.arrays["guarded"]
     parts: Any = *choice, rows.summary, rows.extra, total, state, method, request, data.labels
     return Posterior(ts, result, guarded, *parts)
 
 
+@checks_arguments
 def log_likelihood(
-    model: Any,
-    data: Any,
-    method: Any = DEFAULT,
+    model: Model,
+    data: AbstractData,
+    method: AbstractMethod = DEFAULT,
     *,
-    solver: Any = None,
-    substeps: Any = None,
-    rtol: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    substeps: int | None = None,
+    rtol: float | None = None,
     throw: bool = True,
-    devices: Any = None,
-    backend: str = "auto",
-) -> Array:
+    devices: Sequence[jax.Device] | None = None,
+    backend: Backend = "auto",
+) -> Float[Array, ""]:
     """The log-density of the data, summed over paths, to differentiate by anything in the model.
 
-    The options are those of `cx.filter`. With `throw=False`, a failed path makes it NaN.
+    It keeps no rows, so it checks neither the series nor the residuals. `cx.filter` does.
+
+    Args:
+        model, data, method, solver, substeps, rtol, devices, backend: as for `cx.filter`.
+        throw: whether a failed path raises `cx.FilterError`. If not, the result is NaN.
     """
     check_arguments(model, data, method)
     request = Request(0, True, False, data.kind == "increments", *stepping(solver, substeps, rtol))
+    warn_if_slow(model, data, method)
     job = Job(model, method, request, "final", None, backend)
     _, total, state, _ = launch(job, data, None, devices_for(data, devices))
     outcome(state, throw, model, method)
@@ -119,7 +147,12 @@ def outcome(
     """How each path ended. With the model and the method, an error's remedies suit them."""
     result = Result(state.arrays["failure"], state.arrays["failed_at"])
     if throw:
-        result.throw(lambda finding: suited(finding, model, method))
+
+        def adapt(finding: Finding) -> Finding:
+            inputs = {name: value.reshape(-1)[0] for name, value in state.within("inputs").items()}
+            return suited(finding, model, method, inputs)
+
+        result.throw(adapt)
     return result
 
 

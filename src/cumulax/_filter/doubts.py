@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,12 +13,12 @@ from .._compile import is_eager
 from .._data import AbstractData
 from .._errors import AccuracyWarning, Cause, Finding, Remedy
 from .._evidence import Evidence
-from .._expansion.doubts import series_doubts
 from .._method import AbstractMethod, Summary
 from .._model import Model
-from .._particles import collapse
 from .misfit import coarse_increments, large_residuals
 from .state import State
+
+_MANY_STATES = 10
 
 
 def gather(
@@ -61,18 +62,12 @@ def warn(findings: Sequence[Finding], stacklevel: int = 3) -> None:
         warnings.warn(AccuracyWarning(*findings), stacklevel=stacklevel)
 
 
-def warn_if_doubtful(summary: Summary, ok: Array, moving: bool) -> None:
-    """The series' check alone, for a caller that has no method at hand."""
-    if summary.error_estimate is not None and is_eager(summary):
-        cov, estimate = summary.cumulants[1], summary.error_estimate
-        evidence = Evidence(np.asarray(ok), cov=cov, error_estimate=estimate)
-        warn(series_doubts(evidence, 3, moving), 4)
-
-
-def warn_if_collapsed(state: State) -> None:
-    """The particles' check alone, for a caller that has no method at hand."""
-    if not is_traced(state):
-        warn(collapse(Evidence(np.asarray(state.arrays["failure"]) == 0, state.belief)), 4)
+def warn_if_slow(model: Model, data: AbstractData, method: AbstractMethod) -> None:
+    """On few states a long run is long for its data, which is no surprise."""
+    if model.states > _MANY_STATES:
+        now = model.at(jnp.zeros(()), dict.fromkeys(data.inputs, jnp.zeros(())))
+        if note := method.cost_note(now, data.paths or 1, data.rows):
+            warnings.warn(note, stacklevel=3)
 
 
 def warn_if_times_blur(times: Any) -> None:

@@ -15,7 +15,6 @@ from .._errors import Cause, FilterError, Finding, Remedy
 from .._method import AbstractMethod, Failure
 from .._model import Model
 
-HOW_NOT_TO_THROW = f" {Remedy.NO_THROW.value}"
 _CAUSES = {
     Failure.NOT_FINITE: ("a value is not finite", Remedy.CHECK_FUNCTIONS, Remedy.LOG_COORDINATES),
     Failure.TOO_STIFF: (
@@ -103,11 +102,22 @@ def _describe(code: Any, time: Any, path: Any, count: Any, *, batch: bool) -> Fi
     return Finding(Cause[failure.name], "The filter failed", reason[0], reason[1:], **place)
 
 
-def suited(finding: Finding, model: Model | None, method: AbstractMethod | None) -> Finding:
-    """With no advice that the user has already followed, and with the method's own."""
+def suited(
+    finding: Finding, model: Model | None, method: AbstractMethod | None, inputs: dict | None = None
+) -> Finding:
+    """With no advice that the user has already followed, and with the method's own.
+
+    Given some values of the model's `inputs`, it also notices a model with no process noise.
+    """
     if model is None or method is None or Remedy.LOG_COORDINATES not in finding.remedies:
         return finding
     remedies = [*finding.remedies, *method.remedies()]
     if model.coordinates is not None:
         remedies[remedies.index(Remedy.LOG_COORDINATES)] = Remedy.PLAIN_COORDINATES
+    if inputs is not None:
+        now = model.at(jnp.asarray(finding.time, float), inputs)
+        # Nudged, since a diffusion that grows with the state may vanish at the start alone.
+        diffusion = now.diffusion(model.prior()[0] * 1.01 + 0.01)
+        if not is_traced(diffusion) and not diffusion.any():
+            remedies.insert(0, Remedy.PROCESS_NOISE)
     return dataclasses.replace(finding, remedies=tuple(remedies))

@@ -38,8 +38,11 @@ class State(eqx.Module):
     @property
     def belief(self) -> dict[str, Array]:
         """The method's own arrays, by their names within its belief."""
+        return self.within("belief")
+
+    def within(self, group: str) -> dict[str, Array]:
         parts = ((name.partition("/"), array) for name, array in self.arrays.items())
-        return {inner: array for (outer, _, inner), array in parts if outer == "belief"}
+        return {inner: array for (outer, _, inner), array in parts if outer == group}
 
     def require(self, settings: tuple[tuple[str, str], ...]) -> None:
         stored = dict(self.settings)
@@ -54,6 +57,9 @@ class State(eqx.Module):
         """One path's arrays, in the structure of `like`."""
         wanted = {name: leaf.shape for name, leaf in by_name(like).items()}
         found = {name: array.shape for name, array in self.arrays.items()}
+        if "belief/check/reference" in wanted:
+            # Release 0.1.0 checked order 1 by order 2 on any number of states.
+            found = {n: s for n, s in found.items() if n in wanted or "/check/" not in n}
         for name in sorted(wanted.keys() | found.keys()):
             if wanted.get(name) != found.get(name):
                 raise ValueError(

@@ -11,15 +11,18 @@ from .._data import AbstractData
 from .._errors import Cause, Finding, Remedy
 from .._evidence import Evidence
 from .._filter.api import DEFAULT, check_arguments, devices_for, outcome, stepping
-from .._filter.doubts import doubts, gather, warn
+from .._filter.doubts import doubts, gather, warn, warn_if_slow
 from .._filter.driver import Job
 from .._filter.launch import launch
 from .._filter.posterior import Posterior
 from .._method import AbstractMethod, AbstractSmoother, Request
 from .._model import Model
+from .._running.backend import Backend
+from .._signatures import checks_arguments
 from .passes import smooth_path
 
 
+@checks_arguments
 def smooth(
     model: Model,
     data: AbstractData,
@@ -30,7 +33,7 @@ def smooth(
     rtol: float | None = None,
     throw: bool = True,
     devices: Sequence[jax.Device] | None = None,
-    backend: str = "auto",
+    backend: Backend = "auto",
 ) -> Posterior:
     """The mean and covariance of the state at each time, given all the data.
 
@@ -60,6 +63,7 @@ def smooth(
         )
     steps = stepping(solver, substeps, rtol)
     request = Request(2, True, False, data.kind == "increments", *steps, smoothing=True)
+    warn_if_slow(model, data, method)
     job = Job(model, method, request, 1, "residual", backend)
     rows, total, state, choice = launch(
         job, data, None, devices_for(data, devices), task=smooth_path
