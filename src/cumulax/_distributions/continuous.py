@@ -51,7 +51,7 @@ class AbstractSmooth(AbstractDistribution):
     def _rule(self) -> tuple[Array, Array]:
         """Quadrature nodes (..., d) in the working coordinates, and their weights (...).
 
-        Neighbours along an axis of the weights are neighbours in space, if there are d axes.
+        Neighbours along the last d axes of the weights are neighbours in space, if it has d.
         """
 
     @abc.abstractmethod
@@ -122,10 +122,11 @@ def _transform(law: AbstractSmooth, rows: Array) -> tuple[Array, Array]:
     def at(row: Array) -> tuple[Array, Array]:
         phase = nodes @ row
         value = (jnp.exp(1j * phase) * weights).sum()
-        if weights.ndim != law.states:
+        if weights.ndim < law.states:
             # Scattered nodes are no worse at a high frequency than at a low one.
             return value, jnp.zeros(())
-        turns = [jnp.abs(jnp.asarray(jnp.gradient(phase, axis=k))) for k in range(phase.ndim)]
+        axes = range(phase.ndim - law.states, phase.ndim)
+        turns = [jnp.abs(jnp.asarray(jnp.gradient(phase, axis=k))) for k in axes]
         return value, jnp.where(jnp.stack(turns).max(0) > jnp.pi, jnp.abs(weights), 0.0).sum()
 
     values, aliased = points.each(at, rows, nodes.size)

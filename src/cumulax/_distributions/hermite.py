@@ -50,22 +50,10 @@ class Hermite(AbstractSmooth):
         if self.coordinates is not None:
             return super().characteristic_function(u)
         rows, shape = points.read_points(u, self.states, "u")
-        return _transform(self, rows).reshape(shape)
+        return transform(self, rows).reshape(shape)
 
     def _checked(self, value: Any, needs: str) -> Any:
-        singular, stray = _defects(self)
-        value = points.refuse(
-            value,
-            stray,
-            "The Gaussian part of this distribution has no spread in a direction that its "
-            "corrections have, so there is no Hermite series. Use the cumulants, or a later time.",
-        )
-        return points.refuse(
-            value,
-            singular & (needs == "density"),
-            "The covariance is singular, so there is no density. Use `.marginal(i)` of a state "
-            "that has spread, `.expect(f)`, or a later time.",
-        )
+        return refuse_defects(value, needs, *defects(self))
 
     def _factors(self) -> tuple[Array, Array, Array]:
         """L with LLᵀ = cov, a left inverse W on its range, and which columns of L are not 0."""
@@ -151,8 +139,23 @@ class Hermite(AbstractSmooth):
         return Hermite(own(self.mean), own(self.cov), corrections, self.order, coordinates)
 
 
+def refuse_defects(value: Any, needs: str, singular: Array, stray: Array) -> Any:
+    value = points.refuse(
+        value,
+        stray,
+        "The Gaussian part of this distribution has no spread in a direction that its "
+        "corrections have, so there is no Hermite series. Use the cumulants, or a later time.",
+    )
+    return points.refuse(
+        value,
+        singular & (needs == "density"),
+        "The covariance is singular, so there is no density. Use `.marginal(i)` of a state "
+        "that has spread, `.expect(f)`, or a later time.",
+    )
+
+
 @jit
-def _defects(law: Hermite) -> tuple[Array, Array]:
+def defects(law: Hermite) -> tuple[Array, Array]:
     """Whether the covariance is singular, and whether a term reaches outside its range."""
     factor, inverse, alive = law._factors()
     null = jnp.where(alive[:, None], 0.0, inverse)
@@ -165,7 +168,7 @@ def _defects(law: Hermite) -> tuple[Array, Array]:
 
 
 @jit
-def _transform(law: Hermite, rows: Array) -> Array:
+def transform(law: Hermite, rows: Array) -> Array:
     def at(u: Array) -> Array:
         terms = {
             (grade, rank): 1j**rank

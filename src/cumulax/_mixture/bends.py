@@ -1,0 +1,104 @@
+"""How far the model bends across one component, and in which directions."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._closure.vertices import Degrees
+from .._expansion.guard import root
+from .._interval import Interval
+from .._linalg import diagonal, matmul, soft_whitener, whitener
+from .._model import Coefficients
+from .._tensors.derivatives import taylor
+from .._tensors.einsum import on_alike_legs, on_legs
+from .._tensors.templates import Templates
+
+
+class Gauge(NamedTuple):
+    """The model at one time, with its highest derivatives that count, over a `span` of time."""
+
+    now: Coefficients
+    degrees: Degrees
+    span: Float[Array, ""]
+
+
+def whitener_of(cov: Array, floor: Array | float = 0.0) -> Array:
+    thin = max(1e-6, 100 * float(jnp.finfo(cov.dtype).eps))
+    return soft_whitener(cov, thin * jnp.abs(diagonal(cov)) + floor)
+
+
+def dynamic_bend(gauge: Gauge, templates: Templates) -> Array:
+    """The mean square of what the dynamics' nonlinear terms add, in the component's own units."""
+    cov, terms = templates.Gamma, _dynamics(gauge, templates.reference)
+    whiten = whitener_of(cov, _variances(terms.drift, cov))
+    noise = (matmul(whiten, terms.noise) ** 2).sum()
+    form = _form(terms.drift, 1, whiten, cov) + noise / (1 + noise) * _form(
+        terms.diffusion, 2, whiten, cov
+    )
+    return (form * cov).sum()
+
+
+def bend_form(
+    gauge: Gauge, interval: Interval, increments: bool, whole: Array, templates: Templates
+) -> Float[Array, "d d"]:
+    """M, for which vᵀMv is the mean square of the nonlinear terms that a step v brings.
+
+    Their other legs range over the `whole` mixture's covariance. What they move is measured in
+    the component's predicted standard deviations, or in the sensors' noise.
+    """
+    x, cov = templates.reference, templates.Gamma
+    terms = _dynamics(gauge, x)
+    half = jnp.eye(x.size) + 0.0 * terms.slope
+    ahead = matmul(matmul(half, cov), half.T) + matmul(terms.noise, terms.noise.T)
+    whiten = whitener_of(ahead, _variances(terms.drift, cov) + 0.0 * diagonal(whole))
+    _, slope, *curved = taylor(gauge.now.observation, x, gauge.degrees.observation)
+    by_noise = whitener(gauge.now.noise_cov(len(slope)))[0]
+    if increments:
+        by_noise *= root(gauge.span)
+    random = _form(terms.diffusion, 2, whiten, whole) + _form(curved, 1, by_noise, whole)
+    # The drift's terms add up over the rows that the filter remembers, and the others in squares.
+    forgotten = (matmul(whiten, terms.noise) ** 2).sum() + root(
+        jnp.abs((terms.slope * terms.slope.T).sum())
+    )
+    forgotten += ((_form([slope], 1, by_noise, whole) + random) * whole).sum()
+    form = _form(terms.drift, 1, whiten, whole) + forgotten / (1 + forgotten) * random
+    return form
+
+
+class _Dynamics(NamedTuple):
+    """Over the gauge's span: the linear terms, and the derivatives beyond them."""
+
+    slope: Array
+    noise: Array
+    drift: list[Array]
+    diffusion: list[Array]
+
+
+def _dynamics(gauge: Gauge, x: Array) -> _Dynamics:
+    _, slope, *drift = (gauge.span * t for t in taylor(gauge.now.drift, x, gauge.degrees.drift))
+    noise, *rest = (
+        root(gauge.span) * t for t in taylor(gauge.now.diffusion, x, gauge.degrees.diffusion)
+    )
+    return _Dynamics(slope, noise, drift, rest)
+
+
+def _form(tensors: list[Array], outputs: int, whiten: Array, cov: Array) -> Array:
+    """The mean square of Taylor terms, with one leg of each factor left open."""
+    total = jnp.zeros_like(cov)
+    for tensor in tensors:
+        legs, tensor = tensor.ndim - outputs, on_legs(whiten, tensor, [0])
+        dual = on_alike_legs(cov, tensor, outputs, legs - 1)
+        pair = (t.reshape(-1, len(cov)) for t in (tensor, dual))
+        total += matmul(next(pair).T, next(pair)) / math.factorial(legs)
+    return total
+
+
+def _variances(drift: list[Array], cov: Array) -> Array:
+    """What the drift's nonlinear terms add to each state, which may have no other variance."""
+    total = jnp.zeros(len(cov))
+    for tensor in drift:
+        products = tensor * on_alike_legs(cov, tensor, 1, tensor.ndim - 1)
+        total += jnp.abs(products.reshape(len(cov), -1).sum(1)) / math.factorial(tensor.ndim - 1)
+    return total

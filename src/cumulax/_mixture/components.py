@@ -1,0 +1,116 @@
+"""A mixture's components, and taking each of them through one step of the engine."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import all_finite, held
+from .._closure.system import System
+from .._closure.terms import LIKELIHOOD, leading
+from .._method import Failure
+from .._model import Coefficients
+from .._tensors.templates import Templates
+from .moments import pack, unpack
+
+# A component of less weight is not stepped. Its square must still be a float32.
+NEGLIGIBLE = 1e-18
+# A path fails when components with more than this share of its weight fail in one step.
+_MOST_LOST = 0.02
+
+
+class Components(eqx.Module):
+    """Weighted expansions, in the working coordinates.
+
+    Attributes:
+        weights: they sum to 1. A component of weight 0 holds finite values that mean nothing.
+        cumulants: from rank 1 on, packed, with a row for each component.
+        log_likelihood: of all the values so far.
+        pace: how long the components may go between cuts; 0 before that is known.
+    """
+
+    weights: Float[Array, " k"]
+    cumulants: tuple[Array, ...]
+    log_likelihood: Float[Array, ""]
+    pace: Float[Array, ""]
+    system: System = eqx.field(static=True)
+
+    @classmethod
+    def whole(cls, templates: Templates, count: int) -> "Components":
+        """All the weight on one component."""
+        rows = tuple(jnp.tile(x[None], (count, 1)) for x in packed(templates))
+        return cls(jnp.eye(count)[0], rows, jnp.zeros(()), jnp.zeros(()), templates.system)
+
+    def templates(self, row: Sequence[Array]) -> Templates:
+        """One component, from its row of `cumulants`."""
+        higher = enumerate(row[1:], 2)
+        tensors = {leading(rank): unpack(x, len(row[0]), rank) for rank, x in higher}
+        return Templates(row[0], {LIKELIHOOD: jnp.zeros(()), **tensors}, self.system)
+
+    def each(self, function: Callable[[Templates], Any]) -> Any:
+        return jax.lax.map(lambda row: function(self.templates(row)), self.cumulants)
+
+    def average(self, function: Callable[[Templates], Any]) -> Any:
+        """The weighted mean of a function of one component."""
+        weigh = lambda x: jnp.tensordot(self.weights, x, 1, precision="highest")  # noqa: E731
+        return jax.tree.map(weigh, self.each(function))
+
+    def heaviest(self) -> tuple[Array, ...]:
+        place = jnp.argmax(self.weights)
+        return tuple(jax.lax.dynamic_index_in_dim(x, place, 0, False) for x in self.cumulants)
+
+
+class Stepped(NamedTuple):
+    """`failure` is a `Failure` code, and `guarded` whether the guard changed most weight."""
+
+    components: Components
+    failure: Array
+    guarded: Array
+
+
+def packed(templates: Templates) -> tuple[Array, ...]:
+    ranks = range(2, max(template.rank for template in templates.tensors) + 1)
+    return templates.reference, *(pack(templates.tensors[leading(rank)]) for rank in ranks)
+
+
+def defined_at(now: Coefficients, x: Array) -> Array:
+    now, x = held((now, x))
+    return all_finite((now.drift(x), now.diffusion(x), now.observation(x)))
+
+
+def step_each(components: Components, now: Coefficients, operation: Callable) -> Stepped:
+    """Apply `operation(templates, wanted)`, and weigh each component by its likelihood.
+
+    One that fails is dropped. One that lies where the model is not defined is dropped first, and
+    the heaviest stands in for it, so that no NaN reaches a derivative.
+    """
+    spare = components.heaviest()
+
+    def one(given: tuple) -> tuple:
+        weight, row = given
+        wanted = (weight > NEGLIGIBLE) & defined_at(now, row[0])
+        row = either(wanted, row, spare)
+        templates, failure, guarded = operation(components.templates(row), wanted)
+        found, gain = packed(templates), templates.tensors[LIKELIHOOD]
+        sound = wanted & (failure == 0) & all_finite((found, gain))
+        stiff = wanted & (failure == Failure.TOO_STIFF)
+        return either(sound, found, spare), jnp.where(sound, gain, -jnp.inf), stiff, guarded != 0
+
+    before = components.weights
+    rows, gains, stiff, guarded = jax.lax.map(one, (before, components.cumulants))
+    sound, best = gains > -jnp.inf, held(gains).max()
+    weights = jnp.where(sound, before * jnp.exp(jnp.where(sound, gains - best, 0.0)), 0.0)
+    total = weights.sum()
+    failed = jnp.where(sound, 0.0, before).sum() > _MOST_LOST
+    cause = jnp.where(stiff.any(), Failure.TOO_STIFF, Failure.NOT_FINITE)
+    log_likelihood = components.log_likelihood + best + jnp.log(total)
+    found = Components(weights / total, rows, log_likelihood, components.pace, components.system)
+    mostly = jnp.where(guarded, weights, 0.0).sum() > total / 2
+    return Stepped(found, jnp.where(failed, cause, 0).astype(jnp.int32), mostly)
+
+
+def either(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,146 @@
+"""Cutting a mixture into slices: each component times each window, merged window by window.
+
+A Gaussian window is the likelihood of a made-up linear sensor, so the engine's Bayes' rule applies
+it. That is done once for each component, with a window at its own mean. Any other window is that
+one times exp(τ·s), which only shifts the argument of the cumulant generating function.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import held
+from .._closure.system import system
+from .._closure.terms import GAMMA, MU, leading
+from .._closure.vertices import Degrees
+from .._expansion import guard
+from .._expansion.bayes import graded_update
+from .._interval import Interval
+from .._linalg import matmul
+from .._tensors.einsum import on_alike_legs
+from .._tensors.templates import Templates
+from .bends import whitener_of
+from .components import NEGLIGIBLE, Components
+from .moments import cumulants_of, moments_of, pack, unpack
+from .windows import BEYOND, Windows
+
+# Where the change of a piece's covariance, relative to itself, begins to be held back.
+_RESHAPED = 0.27
+
+
+def cut(components: Components, windows: Windows) -> Components:
+    """The same distribution, with one component for each window."""
+
+    def divide(sums: tuple, given: tuple) -> tuple:
+        weight, row = given
+        shares, pieces = _pieces(components.templates(row), windows)
+        # The floor leaves no window empty.
+        weights = weight * shares + NEGLIGIBLE**2 * 1e3
+        return (sums[0] + weights, sums[1] + weights[None] * pieces[0]), (weights, pieces)
+
+    def merge(sums: list[Array], given: tuple) -> tuple:
+        weights, (own, *higher) = given
+        moments = moments_of([own - centres, *higher])[1:]
+        return [total + weights[None] * m for total, m in zip(sums, moments, strict=True)], None
+
+    zeros = [jnp.zeros((row.shape[1], len(windows.centres))) for row in components.cumulants]
+    start = jnp.zeros_like(windows.centres), zeros[0]
+    pieces: tuple
+    (weights, sums), pieces = jax.lax.scan(
+        divide, start, (components.weights, components.cumulants)
+    )
+    weights = _folded(weights[None])[0]
+    means = _folded(sums) / weights[None]
+    centres = jnp.concatenate([means[:, :1]] * BEYOND + [means] + [means[:, -1:]] * BEYOND, 1)
+    central = [
+        _folded(total) / weights[None] for total in jax.lax.scan(merge, zeros[1:], pieces)[0]
+    ]
+    rows = cumulants_of(means + windows.origin[:, None], central)
+    return dataclasses.replace(components, weights=weights, cumulants=tuple(x.T for x in rows))
+
+
+def _folded(sums: Array) -> Array:
+    """The windows beyond each end join the last one, which so holds a whole tail."""
+    ends = (part.sum(1, keepdims=True) for part in (sums[:, : BEYOND + 1], sums[:, -BEYOND - 1 :]))
+    return jnp.concatenate([next(ends), sums[:, BEYOND + 1 : -BEYOND - 1], next(ends)], 1)
+
+
+def _pieces(templates: Templates, windows: Windows) -> tuple[Array, list[Array]]:
+    """One component's share in each window, and the packed cumulants of X − origin there."""
+    u, offset = windows.direction, templates.reference - windows.origin
+    variance = (u * matmul(templates.Gamma, u)).sum()
+    distance = windows.centres - (u * offset).sum()
+    tilt = distance / windows.variance
+    squares = distance**2 / (variance + windows.variance)
+    gaussian, beyond = _narrowed(templates, u, windows.variance)
+    # Entry n of a rank is that rank's n-th derivative by the tilt.
+    slopes: list[list[Array]] = [[] for _ in range(len(beyond) + 1)]
+    for tensor in beyond:
+        for rank in range(tensor.ndim, -1, -1):
+            slopes[rank].append(tensor)
+            tensor = matmul(u[None], tensor)[0] if rank else tensor
+    mild = tilt * guard.saturate(
+        jnp.abs(tilt) * _reshaping(gaussian + slopes[2][0], slopes[2][1:]), _RESHAPED
+    )
+    correction = mild * _taylor([x[None] for x in slopes[0]], mild, 1)[0]
+    correction *= guard.saturate(correction, 0.5 + 0.15 * squares)
+    logs = correction - squares / 2
+    shares = jnp.exp(logs - held(logs).max())
+    shares /= shares.sum()
+    shifts, cov, *higher = (_taylor([pack(x) for x in own], mild, 0) for own in slopes[1:])
+    shifts += matmul(gaussian, u)[:, None] * tilt[None]
+    shifts, cov = _conserved(shares, shifts, cov + pack(gaussian)[:, None], u, variance)
+    return shares, [offset[:, None] + shifts, cov, *higher]
+
+
+def _narrowed(templates: Templates, u: Array, width: Array) -> tuple[Array, list[Array]]:
+    """After a window at the mean: the Kalman covariance, and the rest of each rank from 1 on."""
+    own, zero = templates.system, jnp.zeros(())
+    linear_sensor = system(own.pieces, own.order, True, Degrees(min(own.order, 2), 0, 1), 2, False)
+    tensors = {t: x for t, x in templates.tensors.items() if t.rank} | {MU: jnp.zeros_like(u)}
+    sample = Interval(zero, zero, zero, zero[None], jnp.ones(1, bool), {}, {}, "linear")
+    noise = width.reshape(1, 1)
+    found, kalman = graded_update(
+        linear_sensor, tensors, (zero[None], u[None]), sample, noise, jax.lax.rsqrt(noise)
+    )
+    series = templates.replace(jnp.zeros_like(u), found)
+    found = {leading(rank): series.cumulant(rank) for rank in range(1, len(tensors) + 1)}
+    if not guard.is_gaussian(found):
+        found, _ = guard.guarded_update(found, kalman, templates.Gamma)
+    return kalman[GAMMA], [x - kalman.get(t, 0.0) for t, x in found.items()]
+
+
+def _reshaping(cov: Array, slopes: Sequence[Array]) -> Array:
+    """A rate r such that a tilt τ changes the whitened covariance by at most Σₙ (rτ)ⁿ."""
+    whiten, total = whitener_of(cov), jnp.zeros(())
+    for n, slope in enumerate(slopes, 1):
+        square = (on_alike_legs(whiten, slope, 0, 2) ** 2).sum() / math.factorial(n) ** 2
+        total += jnp.where(square > 0, jnp.where(square > 0, square, 1.0) ** (1 / n), 0.0)
+    return guard.root(total)
+
+
+def _taylor(slopes: Sequence[Array], tilt: Array, first: int) -> Array:
+    """Σₙ slopes[n] τⁿ / (first + n)!, with a column for each tilt τ."""
+    total = jnp.zeros((len(slopes[0]), len(tilt)))
+    for n, slope in reversed(list(enumerate(slopes, first))):
+        total = total * tilt[None] + (slope / math.factorial(n))[:, None]
+    return total
+
+
+def _conserved(
+    shares: Array, shifts: Array, cov: Array, u: Array, variance: Array
+) -> tuple[Array, Array]:
+    """Move and stretch the pieces, so they have their component's mean, and variance along u."""
+    shifts -= (shares[None] * shifts).sum(1, keepdims=True)
+    along = matmul(u[None], unpack(cov, len(u), 2))[0]
+    widths = matmul(u[None], along)[0]
+    total = (shares * (widths + matmul(u[None], shifts)[0] ** 2)).sum()
+    spread = (variance > 1e-12) & (widths.min() > 0)
+    ratio = jnp.where(spread, variance / jnp.where(spread, total, 1.0), 1.0)
+    stretch = (ratio - 1) / jnp.where(spread, widths, 1.0)
+    squares = jax.vmap(lambda x: pack(jnp.outer(x, x)), 1, 1)(along)
+    return jnp.sqrt(ratio) * shifts, cov + stretch[None] * squares

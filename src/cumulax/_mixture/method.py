@@ -1,0 +1,140 @@
+"""`cx.Mixture`: the posterior in narrow slices, each followed by `Tracking`.
+
+The series converges when the posterior is narrow for the model. So the mixture is a grid along the
+one direction where the model bends most, and an expansion along all the others.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import held, whole_number
+from .._closure.vertices import LINEAR, Degrees
+from .._distributions.blend import Blend
+from .._distributions.hermite import Hermite
+from .._expansion.methods import Series, Tracking
+from .._expansion.report import user_cumulants
+from .._expansion.update import update
+from .._interval import Interval
+from .._method import AbstractMethod, Outcome, Request, Summary
+from .._model import Coefficients, Model
+from .components import Components, step_each
+from .crossing import cross
+from .moments import pack, pooled, unpack
+
+
+class Slices(eqx.Module):
+    """A mixture's belief. `check` is a coarser mixture, for the error estimate."""
+
+    main: Components
+    check: Components | None
+    degrees: Degrees = eqx.field(static=True)
+
+
+class Mixture(AbstractMethod):
+    """`components` expansions of one `order` side by side, for wide posteriors and several modes.
+
+    On a linear model, or with one component, it is `Tracking`.
+    """
+
+    components: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+
+    def __init__(self, components: int = 12, order: int = 3) -> None:
+        self.components = whole_number(components, "components")
+        self.order = Tracking(order).order
+
+    @property
+    def _single(self) -> Tracking:
+        return Tracking(self.order)
+
+    def label(self) -> str:
+        return f"Mixture(components={self.components}, order={self.order})"
+
+    def highest_rank(self) -> int:
+        return self.order + 1
+
+    def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Any:
+        # The weights are likelihoods, whether or not the caller wants the total.
+        weighed = dataclasses.replace(request, cumulants=1, log_likelihood=True)
+
+        def start(order: int) -> Any:
+            return Tracking(order).begin(model, weighed, interval, path).templates
+
+        degrees = start(3).system.degrees
+        if degrees == LINEAR or self.components == 1:
+            return self._single.begin(model, request, interval, path)
+        main, check = Components.whole(start(self.order), self.components), None
+        if request.cumulants > 1:
+            check = held(Components.whole(start(self.order - 1 or 2), self.components))
+        return Slices(main, check, degrees)
+
+    def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        if isinstance(belief, Series):
+            return self._single.evolve(model, request, interval, belief)
+        return _on_both(cross, belief, model, request, interval, belief.degrees)
+
+    def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
+        if isinstance(belief, Series):
+            return self._single.update(model, request, interval, belief)
+        return _on_both(_update_each, belief, model, interval)
+
+    def summary(self, model: Model, request: Request, belief: Any) -> Summary:
+        if isinstance(belief, Series):
+            return self._single.summary(model, request, belief)
+        found, estimate = _user_cumulants(model, belief.main, request.cumulants), None
+        if belief.check is not None:
+            estimate = jnp.abs(held(found[0]) - _user_cumulants(held(model), belief.check, 1)[0])
+            estimate = jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
+        return Summary(found, None, estimate, _law(model, belief.main) if request.law else None)
+
+    def log_likelihood(self, belief: Any) -> Array:
+        if isinstance(belief, Series):
+            return self._single.log_likelihood(belief)
+        return belief.main.log_likelihood
+
+    def observed(self, coefficients: Coefficients, belief: Any) -> tuple[Array, Array]:
+        if isinstance(belief, Series):
+            return self._single.observed(coefficients, belief)
+        main = belief.main
+        means, covs = main.each(lambda own: self._single.observed(coefficients, Series(own, None)))
+        mean, cov = pooled(main.weights, [means, jax.vmap(pack)(covs)])
+        return mean, unpack(cov, len(mean), 2)
+
+    def essential(self, belief: Any) -> Any:
+        return self._single.essential(belief) if isinstance(belief, Series) else belief.main
+
+
+def _on_both(operation: Callable, belief: Slices, *args: Any) -> Outcome:
+    main = operation(*args, belief.main)
+    check = belief.check and operation(*held(args), held(belief.check)).belief
+    return main._replace(belief=Slices(main.belief, check, belief.degrees))
+
+
+def _update_each(model: Model, interval: Interval, components: Components) -> Outcome:
+    # Its many small intermediate values are cheaper to compute again than to store.
+    one = eqx.filter_checkpoint(update, prevent_cse=False)
+    now = interval.at_end(model)
+    return Outcome(*step_each(components, now, lambda own, _: one(model, interval, own)))
+
+
+def _user_cumulants(model: Model, components: Components, count: int) -> tuple[Array, ...]:
+    def own(templates: Any) -> list[Array]:
+        found = user_cumulants(model.coordinates, templates, components.system.order, count)
+        return [pack(tensor) for tensor in found]
+
+    found = pooled(components.weights, components.each(own))
+    return tuple(unpack(x, model.states, rank) for rank, x in enumerate(found, 1))
+
+
+def _law(model: Model, components: Components) -> Blend:
+    def own(templates: Any) -> Hermite:
+        higher = {(t.grade, t.rank): x for t, x in templates.tensors.items() if t.rank > 2}
+        return Hermite(templates.reference, templates.Gamma, higher, components.system.order)
+
+    return Blend(components.weights, components.each(own), model.coordinates)
