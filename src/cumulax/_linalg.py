@@ -63,7 +63,7 @@ def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[
         return (rest - jnp.outer(column, column), rows - jnp.outer(column, row)), row
 
     state = cov, jnp.eye(size)
-    if size > SMALL:
+    if size > 2 * SMALL:
         return jax.lax.scan(eliminate, state, places)[1]
     found = []
     for index in range(size):

@@ -44,30 +44,37 @@ def guarded_rates(
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
     whiten = _whitener(templates.Gamma)
-    mild, acting = _milder(derivatives, whiten, matmul(whiten, templates.Gamma))
+    mild, acting = _milder(derivatives, templates.Gamma, matmul(whiten.T, whiten))
     found = rates(plan, mild, tensors)
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]
         found[MU] += 0.5 * einsum(lost, "ijk", templates.Gamma, "jk", "i")
-    precision = matmul(whiten.T, whiten)
-    widening = matmul(found[GAMMA], precision)
+    widening = on_alike_legs(whiten, found[GAMMA], 0, 2)
     for template, tensor in tensors.items():
-        if (rank := template.rank) > 2 and template in found:
-            dual = on_alike_legs(precision, tensor, 0, rank) / math.factorial(rank)
-            square = (dual * tensor).sum()
-            growth = (dual * (found[template] - rank / 2 * on_legs(widening, tensor, [0]))).sum()
-            share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
-            damping = share * jnp.maximum(growth, 0.0)
+        if template.rank > 2 and template in found:
+            damping = _damping(tensor, found[template], whiten, widening)
             found[template] -= damping * tensor
             acting += damping
     return found, acting
 
 
-def _milder(derivatives: Derivatives, whiten: Array, spread: Array) -> tuple[Derivatives, Array]:
+def _damping(tensor: Array, rate: Array, whiten: Array, widening: Array) -> Array:
+    """The second limit. `widening` is the covariance's rate of change, whitened."""
+    rank = tensor.ndim
+    standard = on_alike_legs(whiten, tensor, 0, rank)
+    square = (standard**2).sum() / math.factorial(rank)
+    legs = standard.reshape(len(whiten), -1)
+    growth = (standard * on_alike_legs(whiten, rate, 0, rank)).sum()
+    growth -= rank / 2 * (widening * matmul(legs, legs.T)).sum()
+    share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
+    return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
+
+
+def _milder(derivatives: Derivatives, cov: Array, precision: Array) -> tuple[Derivatives, Array]:
     def square(name: str, degree: int) -> Array:
         tensor = getattr(derivatives, name)[degree]
-        return _square(tensor, degree, spread, None if name == "observation" else whiten)
+        return _square(tensor, degree, cov, None if name == "observation" else precision)
 
     forgetting = 2 * root(square("drift", 1)) + square("diffusion", 0)
     if derivatives.observation:
@@ -92,10 +99,8 @@ def milder_sensor(
     observation: tuple[Array, ...], value: Array, cov: Array, by_noise: Array
 ) -> tuple[tuple[Array, ...], Array]:
     """The first limit, for a sample. `cov` is the Kalman update's, and `by_noise` whitens R."""
-    spread = matmul(_whitener(cov), cov)
-    square = sum(
-        _square(tensor, k, spread, by_noise) for k, tensor in enumerate(observation[2:], 2)
-    )
+    precision = matmul(by_noise.T, by_noise)
+    square = sum(_square(tensor, k, cov, precision) for k, tensor in enumerate(observation[2:], 2))
     surprise = 1 + (matmul(by_noise, value - observation[0]) ** 2).sum()
     weight = saturate(root(square * surprise), _SENSOR)
     return (*observation[:2], *(weight * tensor for tensor in observation[2:])), 1 - weight
@@ -116,7 +121,8 @@ def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Te
     for template, tensor in found.items():
         if template.rank > 2:
             # A hard bound, so that a second update with nothing seen changes nothing.
-            size = root(_square(tensor, template.rank, whiten, None)) / (2.1 * _CUMULANT)
+            square = (on_alike_legs(whiten, tensor, 0, template.rank) ** 2).sum()
+            size = root(square / math.factorial(template.rank)) / (2.1 * _CUMULANT)
             found[template] = tensor / jnp.maximum(size, 1.0)
             acting += jnp.maximum(size - 1, 0.0)
     return found, acting
@@ -154,12 +160,12 @@ def root(square: Any) -> Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
-def _square(tensor: Array, legs: int, on_last: Array, on_first: Array | None) -> Array:
+def _square(tensor: Array, legs: int, cov: Array, precision: Array | None) -> Array:
     """The mean square of a Taylor term over the posterior, counting its Hermite part alone."""
-    tensor = on_alike_legs(on_last, tensor, tensor.ndim - legs, legs)
-    if on_first is not None:
-        tensor = on_legs(on_first, tensor, [0])
-    return (tensor**2).sum() / math.factorial(legs)
+    dual = on_alike_legs(cov, tensor, tensor.ndim - legs, legs)
+    if precision is not None:
+        dual = on_legs(precision, dual, [0])
+    return (dual * tensor).sum() / math.factorial(legs)
 
 
 def _whitener(cov: Array) -> Array:

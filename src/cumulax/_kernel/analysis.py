@@ -79,5 +79,17 @@ def reached(nodes: Collection[Node], seeds: Iterable[Node | Buffer], edges: Edge
     return found
 
 
-def uses(nodes: Iterable[Node]) -> collections.Counter[Node]:
-    return collections.Counter(operand for node in nodes for operand in operands(node))
+class Survey:
+    """Of a prepared graph: its `nodes` that are needed, in order, and how often each is read.
+
+    `columns` is the scratch that it reads, and `varying` is what may differ between paths.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.keep = graph, needed(graph, graph.outputs)
+        self.nodes = [node for node in graph.root.walk() if node in self.keep]
+        self.uses = collections.Counter(arg for node in self.keep for arg in operands(node))
+        read = dict.fromkeys(node.attr.buffer for node in self.nodes if node.op == "load")
+        self.columns = [buffer for buffer in read if buffer.kind == "scratch"]
+        seeds = [*self.columns, *(node for node in self.nodes if node.op == "path")]
+        self.varying = reached(self.keep, seeds, operands)

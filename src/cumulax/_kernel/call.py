@@ -18,7 +18,7 @@ import numpy as np
 from jax.interpreters import ad, batching, mlir
 
 from . import cpu
-from .graph import Unsupported
+from .graph import Unsupported, without_collection
 from .prepare import prepare
 from .program import Program
 
@@ -156,6 +156,7 @@ def refusal(reason: object) -> ValueError:
     )
 
 
+@without_collection()
 def _target(call: Call) -> str:
     program, paths = call.program, math.prod(call.grid)
     if not 0 < paths < 2**31:

@@ -17,10 +17,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from . import native
+from . import analysis, native, sharing
 from .emit import Emitter
 from .graph import Graph, Unsupported
-from .sharing import SharingEmitter
 
 _POINTER = ctypes.c_void_p
 _Run = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, _POINTER)
@@ -63,15 +62,15 @@ def target(graph: Graph, paths: int) -> str:
 
 
 def _emitter(graph: Graph, paths: int) -> Emitter:
+    survey = analysis.Survey(graph)
     if paths == 1:
-        return Emitter(graph, 1)
+        return Emitter(survey, 1)
     double = any(buffer.dtype == "f8" for buffer in graph.outputs)
     lanes = native.vector_bytes() // (8 if double else 4)
-    sharing = SharingEmitter(graph, lanes)
-    if paths > 2 * lanes * cores() and sharing.pays():
-        return sharing
-    small = len(sharing.varying) < _LATENT and paths >= 8 * lanes * cores()
-    return Emitter(graph, lanes * (1 + small))
+    if paths > 2 * lanes * cores() and sharing.pays(survey):
+        return sharing.SharingEmitter(survey, lanes)
+    small = len(survey.varying) < _LATENT and paths >= 8 * lanes * cores()
+    return Emitter(survey, lanes * (1 + small))
 
 
 @functools.cache

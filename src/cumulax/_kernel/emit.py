@@ -25,21 +25,16 @@ class Emitter:
     `spaced`, the 8-byte cells of that scratch lie `spacing` bytes apart.
     """
 
-    def __init__(self, graph: Graph, lanes: int, spaced: bool = False) -> None:
-        self.graph, self.lanes, self.paths, self.spaced = graph, lanes, lanes, spaced
-        self.text = Text()
-        self.keep = analysis.needed(graph, graph.outputs)
-        self.uses = analysis.uses(self.keep)
-        nodes = [node for node in graph.root.walk() if node in self.keep]
-        read = dict.fromkeys(node.attr.buffer for node in nodes if node.op == "load")
-        columns = [buffer for buffer in read if buffer.kind == "scratch"]
-        seeds = [*columns, *(node for node in nodes if node.op == "path")]
-        self.varying = analysis.reached(self.keep, seeds * (lanes > 1), analysis.operands)
+    def __init__(self, survey: analysis.Survey, lanes: int, spaced: bool = False) -> None:
+        self.lanes, self.paths, self.spaced, self.text = lanes, lanes, spaced, Text()
+        self.graph = graph = survey.graph
+        self.keep, self.uses, nodes = survey.keep, survey.uses, survey.nodes
+        self.varying = survey.varying if lanes > 1 else set()
         self.fused = {n: product for n in nodes if n.op == "add" and (product := self.product(n))}
         self.skipped = {node for parts in self.fused.values() for node in parts}
         self.scratch = 0
         self.columns: dict[Buffer, tuple[int, int, int]] = {}
-        self.lay_out(columns)
+        self.lay_out(survey.columns)
         self.pointers = {b: f"%{b.kind}{b.key}" for b in (*graph.inputs, *graph.outputs)}
         self.values: dict[Node, str] = {}
         # What is cheap to make again, and must be made in a block that comes before its use.

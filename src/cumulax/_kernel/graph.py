@@ -4,8 +4,10 @@ A node is built once for each operation and operands, with constants folded, and
 outermost loop that holds its operands. Types are NumPy's codes, such as "f8", "i4" and "b1".
 """
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import itertools
 import math
 import operator
@@ -369,6 +371,18 @@ class Graph:
         alike: dict[Node, Node] = {}
         keys = changes.values() if loop.exact else changes
         return list(map(alike.setdefault, keys, loop.result.values()))
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Python's collector would go through a growing graph again and again, and free nothing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _factored(node: Node) -> tuple[float, Node]:

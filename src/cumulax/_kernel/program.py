@@ -7,7 +7,7 @@ import jax
 
 from . import analysis
 from .forward import forward
-from .graph import Graph, Unsupported
+from .graph import Graph, Unsupported, without_collection
 from .reverse import reverse
 from .translate import translate
 
@@ -44,7 +44,7 @@ class Program:
     def graph(self, derivatives: int = 0) -> Graph:
         """A graph that can be differentiated this many more times."""
         if derivatives not in self._graphs:
-            with jax.core.eval_context():
+            with jax.core.eval_context(), without_collection():
                 self._graphs[derivatives] = self._build(derivatives)
         return self._graphs[derivatives]
 

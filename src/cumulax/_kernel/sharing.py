@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from . import analysis
 from .emit import Emitter
-from .graph import Graph, Loop, Node
+from .graph import Loop, Node
 
 VECTORS = 16
 
@@ -21,28 +21,30 @@ class _Stretch(NamedTuple):
     following: Loop | None
 
 
+def pays(survey: analysis.Survey) -> bool:
+    """Whether the shared loops hold enough scalar work. A tape would need a copy for each vector."""
+    scalars = (node for node in survey.nodes if node not in survey.varying and node.loop.depth)
+    shared = sum(all(a.statement not in survey.varying for a in n.loop.outwards()) for n in scalars)
+    return not survey.columns and shared > 0.3 * len(survey.nodes)
+
+
 class SharingEmitter(Emitter):
-    def __init__(self, graph: Graph, lanes: int) -> None:
-        super().__init__(graph, lanes)
+    def __init__(self, survey: analysis.Survey, lanes: int) -> None:
+        self.loops = [node for node in survey.nodes if node.op == "loop"]
+        super().__init__(survey, lanes)
         self.paths = VECTORS * lanes
         self.stretches: dict[Loop, list[_Stretch]] = {}
         # For each node that is kept in scratch, the one whose slot it has.
         self.owner: dict[Node, Node] = {}
         self.slots: dict[Node, int] = {}
         self.own = "%scratch"
-        self.divide(graph.root)
+        self.divide(self.graph.root)
         for stretch in (stretch for own in self.stretches.values() for stretch in own):
             for node in self.read_by(stretch):
                 self.slots.setdefault(self.owner.get(node, node), len(self.slots))
         for owner in self.owner.values():
             self.slots.setdefault(owner, len(self.slots))
         self.scratch = VECTORS * self.slot(None)
-
-    def pays(self) -> bool:
-        """Whether the shared loops hold enough scalar work. Tapes would need one for each vector."""
-        nodes = [n for n in self.keep if n.loop in self.stretches and n.loop.parent is not None]
-        shared = sum(node not in self.varying for node in nodes)
-        return not self.columns and shared > 0.3 * len(self.keep)
 
     def divide(self, loop: Loop) -> None:
         found = self.stretches[loop] = []
@@ -90,8 +92,7 @@ class SharingEmitter(Emitter):
     def product(self, node: Node) -> tuple[Node, ...]:
         """A product cannot wait for a sum in a later stretch."""
         parts = super().product(node)
-        loops = (other for other in node.loop.nodes if other.op == "loop") if parts else ()
-        return () if any(parts[-1].id < loop.id < node.id for loop in loops) else parts
+        return () if parts and any(parts[-1].id < a.id < node.id for a in self.loops) else parts
 
     def slot(self, node: Node | None) -> int:
         """Its place in a vector's scratch; for None, the size of that."""

@@ -73,7 +73,8 @@ def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:
 def on_alike_legs(matrix: Array, tensor: Array, first: int, count: int) -> Array:
     """As `on_legs`, for `count` legs from `first` on, in which the tensor is symmetric."""
     tensor = symmetric(tensor, (first, count))
-    for done in range(1, count + 1):
-        tensor = on_legs(matrix, tensor, [first + done - 1])
-        tensor = symmetric(tensor, (first, done), (first + done, count - done))
+    # From the last leg on, a lower triangular matrix needs the fewest distinct entries.
+    for left in range(count - 1, -1, -1):
+        tensor = on_legs(matrix, tensor, [first + left])
+        tensor = symmetric(tensor, (first, left), (first + left, count - left))
     return tensor
