@@ -105,6 +105,7 @@ def test_arrays_and_stacked_series_make_frames_too():
     assert list(cx.forecast(MODEL, post, rows=2, step=0.5).to_frame().index) == [5.5, 6]
 
 
+@pytest.mark.filterwarnings("ignore:The intervals are too long")
 def test_a_first_increment_starts_at_t0():
     data = cx.read(ONE, kind="increments", time_unit="day", t0="2020-03-24")
     post = cx.filter(MODEL, data, METHOD)
