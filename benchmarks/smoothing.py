@@ -49,11 +49,12 @@ def compare(name: str, model: cx.Model, data: Any, order: int, truth: Any, unit:
     sizes = np.linalg.eigvalsh(posts[1].cov)
     least = (sizes[..., 0] / np.maximum(sizes[..., -1], 1e-300)).min()
     spread = np.sqrt(np.einsum("btii->bti", posts[1].cov))
+    causes = [str(w.message.cause) for w in caught if isinstance(w.message, cx.AccuracyWarning)]
     print(
         f"{name:16} order {order}: filter {errors[0]:.4f}, smoother {errors[1]:.4f}, "
         f"its sd {rms(spread):.4f}, estimate {np.median(posts[1].error_estimate):.4f}, "
         f"least eigenvalue ratio {least:.1e}, {seconds:.2f} s, "
-        f"warnings {[str(getattr(w.message, 'cause', None)) for w in caught]}",
+        f"warnings {causes}",
         flush=True,
     )
 

@@ -14,9 +14,13 @@ from .vertices import vertices
 START_MEAN, CROSS, START_COV = Template(0, 1, 0), Template(1, 1, 0), Template(0, 2, 0)
 
 
-def higher_templates(system: System, skewed: bool) -> tuple[Template, ...]:
-    """Those above rank 2 that smoothing reads. Only a `skewed` result needs the start's own."""
-    frozen = {3: 3 if skewed else 2, 4: 1}
+def higher_templates(system: System, skewed: bool, observed: bool) -> tuple[Template, ...]:
+    """Those above rank 2 that smoothing reads. Only a `skewed` result needs the start's own.
+
+    An increment changes the start's cumulants too, each through those of one rank more.
+    """
+    most = 3 if skewed else 2
+    frozen = {3: most, 4: most if observed else 1}
     return tuple(
         Template(template.rank - zeta, zeta, template.grade)
         for template in system.templates
@@ -29,7 +33,7 @@ def corrections(system: System, skewed: bool, observed: bool) -> Plan:
     """The terms above grade 0, for a moving `system` of order 3 at most."""
     found = vertices(system.pieces, system.degrees, system.order)
     found = tuple(vertex for vertex in found if observed or not vertex.observes)
-    kept = {GAMMA, CROSS, START_COV, *higher_templates(system, skewed)}
+    kept = {GAMMA, CROSS, START_COV, *higher_templates(system, skewed, observed)}
 
     def wanted(term: Term) -> bool:
         read = [block.template for block in term.blocks]

@@ -77,7 +77,7 @@ def begin(
     mean, cov = cumulants[:2]
     higher = {
         t: on_alike_legs(start.whiten, symmetric(cumulants[t.rank - 1], (0, t.rank)), t.xi, t.zeta)
-        for t in higher_templates(system, skewed)
+        for t in higher_templates(system, skewed, observed)
     }
     reference, offset = (mean, None) if anchor is None else (anchor, mean - anchor)
     shift, precision = (jnp.zeros_like(mean), jnp.eye(len(cov))) if observed else (None, None)
@@ -135,7 +135,7 @@ def _field(model: Model, interval: Interval, system: System) -> Callable:
         if observed:
             rate = _observing(rate, joint, found, link, cov)
         if joint.higher:
-            rate = _corrected(rate, joint, system, found, link, cov)
+            rate = _corrected(rate, joint, system, found, link, cov, interval.divisor)
         return jax.tree.map(lambda value: interval.length * value, rate)
 
     return field
@@ -160,7 +160,13 @@ def _observing(rate: Joint, joint: Joint, found: Derivatives, link: Array, cov: 
 
 
 def _corrected(
-    rate: Joint, joint: Joint, system: System, found: Derivatives, link: Array, cov: Array
+    rate: Joint,
+    joint: Joint,
+    system: System,
+    found: Derivatives,
+    link: Array,
+    cov: Array,
+    length: Array,
 ) -> Joint:
     """Add the terms above grade 0, under the filter's guard."""
     skewed = any(template.zeta > 2 for template in joint.higher)
@@ -176,6 +182,12 @@ def _corrected(
     turn = shared
     if joint.precision is not None:
         widening -= gram(matmul(cov, found.observation[1].T))
+        # The start's variance may shrink fast, but must not reach 0 within the interval.
+        change = matmul(joint.precision, start)
+        learning = (
+            matmul(found.observation[1], link) * matmul(found.observation[1], joint.slope)
+        ).sum()
+        start *= guard.saturate(guard.root((change * change.T).sum()), learning + 1 / length)
         shared = shared - matmul(joint.slope, start) / 2
         turn = matmul(turn - matmul(joint.slope, start), joint.precision)
         rate = rate._replace(
