@@ -82,6 +82,14 @@ def test_the_smoother_has_the_same_rates(kind):
     assert (slopes(errors) > np.array([3, 4]) - 0.3).all()
 
 
+def test_the_smoothed_mean_gains_an_order_at_order_3():
+    errors = []
+    for eps in (0.06, 0.03):
+        model, ys = problem(eps, True)
+        errors.append(error(cx.smooth(model, cx.Samples(TS, ys), substeps=20), exact(model, ys)[1]))
+    assert (slopes(errors) > 4 - 0.3).all()
+
+
 def test_a_bijection_gives_the_users_moments():
     model, ys = problem(0.06, True)
     bent = cx.Bijection(lambda x: jnp.exp(x) - 2, lambda u: jnp.log(u + 2))

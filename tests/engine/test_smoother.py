@@ -10,7 +10,12 @@ from example_models import rms, swing, wavy
 from linear_oracle import OU, SPRING, Linear, distance, uneven
 
 import cumulax as cx
+from cumulax._closure.terms import leading
 from cumulax._errors import Cause
+from cumulax._expansion import joint
+from cumulax._expansion.factor import factor
+from cumulax._interval import Interval
+from cumulax._method import Request
 
 KEY = jax.random.key(0)
 unwarned = pytest.mark.filterwarnings("ignore::cumulax.AccuracyWarning")
@@ -169,3 +174,26 @@ def test_a_failed_path_leaves_the_others_alone():
     assert post.result.ok.tolist() == [True, False] and post.result.time[1] == -1
     assert np.isnan(post.mean[1]).all() and not post.error_estimate[0].any()
     np.testing.assert_allclose(post.mean[0], OU.conditioned(ts, ys)[1][0], atol=1e-4)
+
+
+@pytest.mark.parametrize("increments", [False, True])
+def test_the_way_back_crosses_an_interval_as_the_guarded_filter_does(increments):
+    model, method = wavy(eps=4.0, noise=2.0), cx.Tracking(3)
+    request = Request(2, False, False, increments, substeps=200)
+    one = jnp.ones(1)
+    interval = Interval(*jnp.array([0.0, 0.5, 0.5]), one, increments & (one > 0), {}, {}, "linear")
+
+    @jax.jit
+    def both():
+        start = method.begin(model, request, interval, jnp.int32(0))
+        system, cumulants = start.templates.system, method.keep(model, start).updated.cumulants
+        first = joint.begin(system, cumulants, factor(cumulants[1]), None, increments, False)
+        end, _ = joint.cross(model, request, interval, system, first, one)
+        return method.evolve(model, request, interval, start), end
+
+    filtered, end = both()
+    templates, cov = filtered.belief.templates, (end.slope * joint.start_root(end)) ** 2 + end.rest
+    assert filtered.guarded
+    np.testing.assert_allclose(end.reference, templates.reference, rtol=1e-3)
+    np.testing.assert_allclose(cov, templates.Gamma, rtol=1e-3)
+    np.testing.assert_allclose(end.higher[leading(3)], templates.cumulant(3), rtol=1e-2)

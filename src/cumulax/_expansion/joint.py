@@ -6,7 +6,6 @@ of its own, so it is never the difference of two large numbers, however wide the
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ from .._model import Model
 from .._solve.solvers import CASH_KARP, SHU_OSHER, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps
 from .._tensors.derivatives import Derivatives
-from .._tensors.einsum import einsum, on_alike_legs, on_legs
+from .._tensors.einsum import einsum, on_alike_legs
 from .._tensors.evaluate import Tensors, rates
 from .._tensors.symmetry import symmetric
 from .._tensors.templates import Templates
@@ -36,6 +35,8 @@ from .steps import first_step
 
 # The estimated error allowed per interval: on a linear model, where it is the only one, and else.
 _EXACT, _ROUGH = 2e-6, 2e-3
+# The share of the sizes of its two parts by which a variance's rest may be negative.
+_CANCELLED = 0.4
 
 
 class Joint(NamedTuple):
@@ -102,7 +103,14 @@ def cross(
     error = _error_norm(held(joint.reference), held(fine), tolerance)
     outline = Templates.gaussian(system, joint.reference, joint.rest)
     control = Control(error, first=first_step(*held((model, interval, outline))))
-    return adaptive_steps(solver, field, joint, control, wanted & all_finite((joint, fine)))
+    wanted &= all_finite((joint, fine))
+    end, solved = adaptive_steps(solver, field, joint, control, wanted)
+    if not joint.higher:
+        return end, solved
+    # Where the series breaks down, the linearised model still ties the two ends together.
+    plain, rescued = adaptive_steps(solver, field, joint._replace(higher={}), control, ~solved)
+    plain = plain._replace(higher=jax.tree.map(jnp.zeros_like, joint.higher))
+    return jax.tree.map(functools.partial(jnp.where, solved), end, plain), rescued
 
 
 def start_root(joint: Joint) -> Float[Array, "d d"]:
@@ -172,7 +180,7 @@ def _corrected(
     skewed = any(template.zeta > 2 for template in joint.higher)
     plan = corrections(system, skewed, joint.precision is not None)
     whiten = guard._whitener(cov)
-    mild, _ = guard._milder(found, whiten, matmul(whiten, cov))
+    mild, _ = guard._milder(found, cov, gram(whiten.T))
     terms = rates(plan, mild, {GAMMA: cov, CROSS: link, **joint.higher})
     motion = rate.reference + terms.get(MU, 0.0)
     if len(found.drift) > 2:
@@ -196,8 +204,9 @@ def _corrected(
         )
     explained = matmul(shared, joint.slope.T)
     # One damping for a whole rank, so that a state that stands still stays equal to its start.
+    widening = on_alike_legs(whiten, (widening + widening.T) / 2, 0, 2)
     dampings = {
-        t.rank: _damping(tensor, terms[t], gram(whiten.T), (widening + widening.T) / 2)
+        t.rank: guard._damping(tensor, terms[t], whiten, widening)
         for t, tensor in joint.higher.items()
         if t == leading(t.rank) and t in terms
     }
@@ -212,16 +221,6 @@ def _corrected(
     )
 
 
-def _damping(tensor: Array, rate: Array, precision: Array, widening: Array) -> Array:
-    """The guard's second limit: the rate that stops a standardised cumulant from growing."""
-    rank, limit = tensor.ndim, guard._CUMULANT
-    dual = on_alike_legs(precision, tensor, 0, rank) / math.factorial(rank)
-    square = (dual * tensor).sum()
-    growth = (dual * (rate - rank / 2 * on_legs(matmul(widening, precision), tensor, [0]))).sum()
-    share = guard.ramp(guard.root(square) / limit - 1) / jnp.maximum(square, limit**2)
-    return share * jnp.maximum(growth, 0.0)
-
-
 def _error_norm(origin: Array, fine: Array, tolerance: float) -> Callable:
     """Errors in each state's own standard deviations, so that a thin direction stalls nothing."""
     rounding = 4 * float(jnp.finfo(fine.dtype).eps)
@@ -231,7 +230,10 @@ def _error_norm(origin: Array, fine: Array, tolerance: float) -> Callable:
         root = start_root(now)
         small = jnp.abs(diagonal(now.rest)) + jnp.abs(fine)
         variance = small + (matmul(now.slope, root) ** 2).sum(1)
+        broken = jnp.bool_(False)
         if now.higher:
+            # A rest that cancels most of what the start explains is no covariance any more.
+            broken = (diagonal(now.rest) < -_CANCELLED * variance).any()
             small += 1e-2 * variance
         scale, sharp = jnp.sqrt(reciprocal(variance)), jnp.sqrt(reciprocal(small))
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
@@ -251,6 +253,7 @@ def _error_norm(origin: Array, fine: Array, tolerance: float) -> Callable:
                 along = scale if leg < template.xi else units
                 tensor *= jax.lax.broadcast_in_dim(along, tensor.shape, (leg,))
             sizes.append(tensor / template.rank**2)
-        return functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes]) / allowed
+        largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])
+        return jnp.where(broken, jnp.inf, largest / allowed)
 
     return norm
