@@ -15,6 +15,7 @@ from ._fit.load import load_fit
 from ._fit.parameters import bounded, positive
 from ._forecast import forecast
 from ._grid.method import Grid
+from ._mixture.method import Mixture
 from ._model import Model
 from ._paper.equations import equations
 from ._paper.fields import gaussian_fields
@@ -33,6 +34,7 @@ __all__ = [
     "Grid",
     "Increments",
     "Log",
+    "Mixture",
     "Model",
     "Particles",
     "Posterior",

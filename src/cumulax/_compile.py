@@ -1,14 +1,17 @@
 """`jit`, with the options under which XLA compiles many small kernels fastest."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.extend
+import numpy as np
 
 from ._arrays import is_traced
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 @functools.cache
@@ -31,17 +34,46 @@ def is_eager(tree: Any) -> bool:
         return now == jax.extend.core.get_opaque_trace_state() and not is_traced(tree)
 
 
-def jit(function: Callable) -> Callable:
-    """`eqx.filter_jit`. Only the outermost `jit` may choose options."""
-    nested = eqx.filter_jit(function)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Others:
+    """A PyTree's structure and its leaves that are no arrays, with None in the arrays' places."""
 
-    @functools.cache
-    def outermost() -> Callable:
-        settings: dict[str, Any] = {"compiler_options": options()}
-        return eqx.filter_jit(function, **settings)
+    tree: Any
+    leaves: tuple
+    types: tuple
+
+
+def _parted(tree: Any) -> tuple[list, _Others]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, _Others(structure, others, tuple(map(type, others)))
+
+
+def _joined(arrays: list, others: _Others) -> Any:
+    given = iter(arrays)
+    return others.tree.unflatten([next(given) if leaf is None else leaf for leaf in others.leaves])
+
+
+def jit(function: Callable) -> Callable:
+    """Like `eqx.filter_jit`, whose own work would take longer than a short series does.
+
+    Only the outermost `jit` may choose options.
+    """
+
+    def flat(arrays: list, others: _Others) -> tuple[list, _Others]:
+        return _parted(function(*_joined(arrays, others)))
+
+    flat.__name__ = getattr(function, "__name__", "function")
+    nested, outermost = (
+        jax.jit(flat),
+        functools.cache(lambda: jax.jit(flat, compiler_options=options())),
+    )
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (outermost() if is_eager(args) else nested)(*args)
+        arrays, others = _parted(args)
+        return _joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
 
     return call

@@ -100,7 +100,9 @@ def assert_same(found, wanted):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_program_with_both_derivatives(seed):
     rng = np.random.default_rng(seed)
-    point, direction = ((rng.normal(size=([1, 7, 70][seed % 4 % 3], 3)), rng.normal(size=3)) for _ in "12")
+    point, direction = (
+        (rng.normal(size=([1, 7, 70][seed % 4 % 3], 3)), rng.normal(size=3)) for _ in "12"
+    )
 
     def derivatives(function):
         value, pull = jax.vjp(function, *point)

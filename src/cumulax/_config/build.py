@@ -139,11 +139,10 @@ def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
         # The same seed in [simulate] must not give the particles the signal's own draws.
         key = jax.random.fold_in(jax.random.key(method.seed), 2**31)
         return cx.Particles(method.count, key=key, substeps=method.substeps), where
-    return _EXPANSIONS[method.name](method.order), {
-        "substeps": method.substeps,
-        "rtol": method.rtol,
-        **where,
-    }
+    steps = {"substeps": method.substeps, "rtol": method.rtol, **where}
+    if method.name == "mixture":
+        return cx.Mixture(method.components, method.order), steps
+    return _EXPANSIONS[method.name](method.order), steps
 
 
 def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ _METHOD_KEYS = {
     "tracking": _EXPANSION_KEYS,
     "small-noise": _EXPANSION_KEYS,
     "balanced": _EXPANSION_KEYS,
+    "mixture": (*_EXPANSION_KEYS, "components"),
     "particles": ("count", "seed"),
     "grid": ("bounds", "points"),
 }
@@ -45,6 +46,7 @@ class MethodConfig:
     bounds: tuple[tuple[float, ...], ...] = ()
     points: tuple[int, ...] = ()
     backend: str = "auto"
+    components: int = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +122,7 @@ def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
         seed=section.count("seed", MAX_SEED, 0, least=0),
         bounds=bounds,
         points=points,
+        components=section.count("components", limits.COMPONENTS, MethodConfig.components),
         backend=section.choice("backend", ("auto", "kernel", "xla"), "auto"),
     )
 

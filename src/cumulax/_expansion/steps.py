@@ -91,7 +91,7 @@ def error_norm(
     """
     rounding = 4 * float(jnp.finfo(start.reference.dtype).eps)
     fresh = diagonal(start.Gamma) <= 0
-    thin = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
+    least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
         errors, now = estimate.templates.symmetric(), point.templates.symmetric()
@@ -99,7 +99,7 @@ def error_norm(
         # A variance that grows from 0 is judged by what it will be at the interval's end.
         skew = _skew(now) if variance.size > 1 else None
         blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or THIN, THIN))
-        floor = variance * (thin + blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
+        floor = variance * (least + blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
         whiten = soft_whitener(now.Gamma, floor)
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._compile import jit
+from .._arrays import is_traced
+from .._compile import is_eager, jit
 from .._data import AbstractData, Samples
 from .._grid.method import Grid
 from .._method import AbstractMethod, Request
@@ -24,6 +25,8 @@ from .state import State, by_name
 # Below this many bytes of beliefs over all rows, threads would cost more than they save.
 _THREADED_BYTES = 2**19
 _LARGE_BATCH = 100
+# Smoothing keeps at most this many beliefs' worth for each row.
+_STACKED = 3
 
 
 class Run(NamedTuple):
@@ -38,8 +41,9 @@ class Run(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Layout:
     shared: frozenset[str]
-    sizes: Sizes
-    numbers: int
+    aligned: bool
+    checkpoint: bool
+    load: Load
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,31 +74,40 @@ def launch(
 ) -> Run:
     """`task` is as `driver.run`."""
     check_backend(job.backend)
-    settings, count = _settings(job, data), 1 if devices is None else len(devices)
+    settings = _settings(job, data)
     if start is not None:
         start.require(settings)
+    devices = None if devices is None else tuple(devices)
+    if devices and not jax.sharding.get_abstract_mesh().empty and is_eager(()):
+        with jax.set_mesh(None):
+            return launch(job, data, start, devices, progress, task)
+    if devices or is_traced(data.values):
+        job, data, start = batch.moved((job, data, start), devices)
 
-    def prepared(aligned: bool) -> tuple[Record, _Layout]:
-        record = Record.of(data, aligned)
-        return record, _survey(job, record, count)
+    def prepared(aligned: bool) -> tuple[_Layout, Any]:
+        return _prepared(job, data, aligned, devices, start is None)
 
-    def go(record: Record, layout: _Layout) -> Run:
-        first = start or State(_first_arrays(job, record, layout.shared), layout.shared, settings)
-        return _dispatch(job, record, layout, first, task, devices, progress)
+    def go(layout: _Layout, arrays: Any) -> Run:
+        given = layout.shared if start is None else start.shared
+        args = job, data, arrays or start.arrays, given, layout, task  # type: ignore[union-attr]
+        found, choice = backend.run(_paths, args, layout.load, job.backend, devices, progress)
+        (rows, log_likelihood, own), common = found
+        state = State(dict(sorted((own | common).items())), layout.shared & given, settings)
+        return Run(rows, log_likelihood, state, choice)
 
-    if data.aligned is not None or start is not None or not _is_large(job, *prepared(True)):
+    if data.aligned is not None or start is not None or not _is_large(job, prepared(True)[0]):
         return go(*prepared(False))
     # The values are traced, so whether the paths can share is decided when the code runs.
     general, missing = prepared(False), jnp.isnan(data.values)
 
     def sharing() -> tuple:
         rows, total, state, _ = go(*prepared(True))
-        copied = state.shared - general[1].shared
+        copied = state.shared - general[0].shared
         arrays = {
             name: jnp.broadcast_to(array, (len(missing), *array.shape)) if name in copied else array
             for name, array in state.arrays.items()
         }
-        return rows, total, State(arrays, general[1].shared, settings)
+        return rows, total, State(arrays, general[0].shared, settings)
 
     def apart() -> tuple:
         *found, choice = go(*general)
@@ -102,7 +115,8 @@ def launch(
         return tuple(found)
 
     choices: list[Choice] = []
-    return Run(*jax.lax.cond((missing == missing[:1]).all(), sharing, apart), choices[0])
+    rows, total, state = jax.lax.cond((missing == missing[:1]).all(), sharing, apart)
+    return Run(rows, total, state, choices[0])
 
 
 def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
@@ -111,42 +125,24 @@ def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> N
     first = jax.tree.map(lambda column: column[0], known)
     sensors = jax.eval_shape(lambda: jnp.zeros(model.at(jnp.zeros(()), first).count_sensors()))
     data = Samples([0.0], jnp.zeros((1, sensors.size)), inputs=known)
-    _survey(Job(model, method, Request(1, False, False, False), 1, None), Record.of(data), 1)
+    _survey(Job(model, method, Request(1, False, False, False), 1, None), Record.of(data), None)
 
 
-def _is_large(job: Job, record: Record, layout: _Layout) -> bool:
+def _is_large(job: Job, layout: _Layout) -> bool:
     sharing = any(name.startswith("belief") for name in layout.shared)
-    return sharing and record.path.size >= _LARGE_BATCH and job.request.cumulants > 0
+    return sharing and (layout.load.paths or 1) >= _LARGE_BATCH and job.request.cumulants > 0
 
 
-def _dispatch(
-    job: Job,
-    record: Record,
-    layout: _Layout,
-    start: State,
-    task: Callable,
-    devices: Sequence | None,
-    progress: bool,
-) -> Run:
-    layout = dataclasses.replace(layout, shared=layout.shared & start.shared)
-    paths = record.path.size
-    checkpoint = job.save == "final" and layout.sizes.needs_checkpoints(paths, record.rows)
-    job = dataclasses.replace(job, checkpoint=checkpoint)
-    own = False, record.own(), {name: name not in start.shared for name in start.arrays}
-    pair, chunk = eqx.partition((job, record, start.arrays), own), layout.sizes.chunk()
-    load = Load(
-        paths if record.path.ndim else None,
-        record.rows,
-        None if isinstance(job.method, Grid | Particles) else layout.numbers,
-        chunk,
-        record.path.ndim > 0
-        and (paths > chunk or paths * record.rows * layout.sizes.own >= _THREADED_BYTES),
+def _paths(
+    job: Job, data: AbstractData, arrays: dict, given: frozenset, layout: _Layout, task: Callable
+) -> tuple[Callable, batch.Pair]:
+    """`given` names those of the first state's `arrays` that have no path axis."""
+    job, record = (
+        dataclasses.replace(job, checkpoint=layout.checkpoint),
+        Record.of(data, layout.aligned),
     )
-    function = _OnePath(task, layout.shared)
-    found, choice = backend.run(function, pair, load, job.backend, devices, progress)
-    (rows, log_likelihood, arrays), common = found
-    arrays = dict(sorted((arrays | common).items()))
-    return Run(rows, log_likelihood, State(arrays, layout.shared, start.settings), choice)
+    own = False, record.own(), {name: name not in given for name in arrays}
+    return _OnePath(task, layout.shared & given), eqx.partition((job, record, arrays), own)
 
 
 def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
@@ -165,8 +161,17 @@ def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
 
 
 @jit
-def _survey(job: Job, record: Record, devices: int) -> _Layout:
-    """Check shapes and sizes. It all happens while tracing, so a second call costs nothing."""
+def _prepared(
+    job: Job, data: AbstractData, aligned: bool, devices: tuple | None, fresh: bool
+) -> tuple[_Layout, dict[str, Any] | None]:
+    """With the first state, if `fresh`. The survey is made while tracing, so only once."""
+    record = Record.of(data, aligned)
+    layout = dataclasses.replace(_survey(job, record, devices), aligned=aligned)
+    return layout, _first_arrays(job, record, layout.shared) if fresh else None
+
+
+def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
+    """Check shapes and sizes."""
     one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
     check_shapes(job.model, one)
     job.method.check(job.model, job.request)
@@ -181,17 +186,27 @@ def _survey(job: Job, record: Record, devices: int) -> _Layout:
     )
     shared = frozenset(name for name, flag in by_name(flags).items() if flag and record.path.ndim)
     own_bytes, shared_bytes = map(count_bytes, _split(by_name(cursor), shared))
-    sizes = Sizes(own_bytes, shared_bytes, 0, alike and job.method.shares_work())
+    stack = job.request.smoothing * _STACKED * record.rows * (own_bytes + shared_bytes)
+    sizes = Sizes(own_bytes, shared_bytes, 0, alike and job.method.shares_work(), stack)
     sizes.refuse_unless_fits(record.path.size, 0, devices)
     if job.request.cumulants:
         row = eqx.filter_eval_shape(job.method.summary, job.model, job.request, cursor.belief)
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
         sizes.refuse_unless_fits(record.path.size, rows, devices)
-    return _Layout(shared, sizes, max(leaf.size for leaf in jax.tree.leaves(cursor.belief)))
+    paths, chunk = record.path.size, sizes.chunk()
+    load = Load(
+        paths if record.path.ndim else None,
+        record.rows,
+        max(leaf.size for leaf in jax.tree.leaves(cursor.belief)),
+        not isinstance(job.method, Grid | Particles),
+        chunk,
+        paths > chunk or paths * record.rows * sizes.own >= _THREADED_BYTES,
+    )
+    checkpoint = job.save == "final" and sizes.needs_checkpoints(paths, record.rows)
+    return _Layout(shared, False, checkpoint, load)
 
 
-@jit
 def _first_arrays(job: Job, record: Record, shared: frozenset[str]) -> dict[str, Any]:
     if record.path.ndim == 0:
         return {name: _strong(leaf) for name, leaf in by_name(begin(job, record)).items()}

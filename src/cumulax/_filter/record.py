@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .._arrays import Time
@@ -38,7 +37,7 @@ class Record(eqx.Module):
             data.values,
             data.values[0] if shared else None,
             data.inputs,
-            np.int32(0) if data.paths is None else np.arange(data.paths, dtype=np.int32),
+            jnp.int32(0) if data.paths is None else jnp.arange(data.paths, dtype=jnp.int32),
             data.hold,
             data.kind == "increments",
         )

@@ -17,7 +17,7 @@ _TYPES = ("f8", "f4", "b1", *(kind + size for kind in "iu" for size in "1248"))
 
 
 class Table:
-    """An array that is known by `row(index)`. A loop's table also knows the `stores` that fill it."""
+    """An array known by `row(index)`. A loop's table also knows the `stores` that fill it."""
 
     def __init__(self, graph: Graph, shape: tuple, row: Callable, stores: Any = None) -> None:
         self.graph, self.shape, self.stores = graph, shape, stores
@@ -60,7 +60,8 @@ def shaped(nodes: Sequence, shape: tuple) -> np.ndarray:
 def each(function: Callable, *values: Value) -> Value:
     """A function of nodes, entry by entry."""
     if not any(map(is_long, values)):
-        return boxed(np.frompyfunc(function, len(values), 1)(*map(whole, values)))
+        with np.errstate(all="ignore"):  # Folding a constant may set the processor's flags.
+            return boxed(np.frompyfunc(function, len(values), 1)(*map(whole, values)))
     graph = next(value.graph for value in values if isinstance(value, Table))
     tables = [value if not value.shape else as_table(graph, value) for value in values]
 

@@ -171,7 +171,9 @@ def _target(call: Call) -> str:
 
 def _on_cpu(call: Call, target: str, *args: Any) -> list[Any]:
     shapes = call.shapes(((True,) * len(call.grid),) * len(call.outputs))
-    found = jax.ffi.ffi_call(target, shapes)(*args, np.int32([math.prod(call.grid), *call.grid]))
+    found = jax.ffi.ffi_call(target, shapes)(
+        *args, np.array([math.prod(call.grid), *call.grid], "i4")
+    )
     summed = [tuple(k for k, kept in enumerate(axes) if not kept) for axes in call.outputs]
     return [value.sum(axes) if axes else value for value, axes in zip(found, summed, strict=True)]
 

@@ -8,7 +8,6 @@ import atexit
 import concurrent.futures
 import ctypes
 import functools
-import os
 import re
 import threading
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._machine import cores
 from . import analysis, native, sharing
 from .emit import Emitter
 from .graph import Graph, Unsupported
@@ -32,10 +32,6 @@ _LATENT = 2500
 _targets: dict[str, "_Target"] = {}
 # The counters of each call that is running: paths handed out, and whether to stop.
 _running: dict[int, np.ndarray] = {}
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def started() -> int:
@@ -221,7 +217,8 @@ def _launcher(inputs: int, outputs: int, paths: int) -> str:
         store i64 {_INTERRUPTED}, i64* %status
         call void %callback(i8** %list, i64* %status)
         %ended = load i64, i64* %status
-        switch i64 %ended, label %fail [i64 {_DONE}, label %succeed  i64 {_INTERRUPTED}, label %signal]
+        switch i64 %ended, label %fail [
+            i64 {_DONE}, label %succeed  i64 {_INTERRUPTED}, label %signal]
       succeed:
         ret i8* null
       signal:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import analysis
-from .graph import BOOL, INDEX, Buffer, Graph, Loop, Node
+from .graph import BOOL, INDEX, Buffer, Loop, Node
 from .instructions import Text, kind, literal, width
 
 # A loop of more passes than this looks out for a request to stop.
@@ -180,10 +180,10 @@ class Emitter:
                 size = literal(width(buffer.dtype), "i8", lanes)
                 rows = text.split(text.operation("mul", "i8", lanes, row, size), "i8", lanes)
                 self.recent[key] = [text.offset(self.pointer(buffer), row) for row in rows]
-        found, size = self.recent[key], width(buffer.dtype)
+        found, each = self.recent[key], width(buffer.dtype)
         if buffer.kind != "scratch":
-            return [text.offset(pointer, offset * size) for pointer in found]
-        return [self.in_scratch(p, offset + lane * size) for lane, p in enumerate(found)]
+            return [text.offset(pointer, offset * each) for pointer in found]
+        return [self.in_scratch(p, offset + lane * each) for lane, p in enumerate(found)]
 
     def row(self, index: Node, stride: int, last: int) -> str:
         """A masked lane may hold any index, so each is kept within the buffer."""

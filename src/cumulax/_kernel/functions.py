@@ -181,7 +181,7 @@ def _scaled_erfc() -> list[float]:
         x = 4 * (1 + t) / (1 - t)
         return (1 + 2 * x) * scipy.special.erfcx(x)
 
-    return Chebyshev.interpolate(wanted, 23).convert(kind=Polynomial).coef.tolist()
+    return list(map(float, Chebyshev.interpolate(wanted, 23).convert(kind=Polynomial).coef))
 
 
 def _erfc(x: Node) -> Node:
@@ -234,7 +234,7 @@ def _polygamma(order: Node, x: Node) -> Node:
     slope, turn = Polynomial([0, math.pi]), math.pi * (x - x.apply("rint"))
     for _ in range(n):
         slope = slope.deriv() * Polynomial([-math.pi, 0, -math.pi])
-    pole = _polynomial(_sine(turn, 1) / _sine(turn, 0), slope.coef.tolist())
+    pole = _polynomial(_sine(turn, 1) / _sine(turn, 0), list(map(float, slope.coef)))
     return (x < 0).where((-1) ** n * found - pole, found)
 
 

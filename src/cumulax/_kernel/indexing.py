@@ -73,7 +73,8 @@ def _write(x: np.ndarray, block: np.ndarray, starts: Sequence, wanted: Node, joi
             k = first.attr if first.op == "const" else k
             here &= first.apply("eq", k) if count > 1 else True
             parts.append(slice(k, k + size))
-        old = x[(*parts, ...)]
+        place: Any = *parts, ...
+        old = x[place]
         old[...] = each(here.where, each(join, old, block), old)
 
 

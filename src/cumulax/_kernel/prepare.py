@@ -16,8 +16,8 @@ def prepare(source: Graph, axes: Sequence[Sequence[bool]], rank: int) -> Graph:
     """The program for one point of a grid of paths, with `rank` axes.
 
     Input k has a leading axis for each true entry of `axes[k]`, and outputs have them all. A new
-    last input holds the grid's size and shape. An access to an operand gains a last argument: where this
-    path's part begins.
+    last input holds the grid's size and shape. An access to an operand gains a last argument:
+    where this path's part begins.
     """
     return _Prepare(source, axes, rank).graph
 

@@ -144,7 +144,8 @@ def _slice(c: Context, x: Value) -> Value:
     parts = tuple(map(slice, c.start_indices, c.limit_indices, strides))
     if not isinstance(x, Table) or x.shape == c.shape:
         return x if x.shape == c.shape else whole(x)[parts]
-    first, rest = parts[0], (*parts[1:], ...)
+    first: slice = parts[0]
+    rest: Any = *parts[1:], ...
     return Table(c.graph, c.shape, lambda index: x.row(index * first.step + first.start)[rest])
 
 

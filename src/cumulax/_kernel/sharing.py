@@ -22,7 +22,7 @@ class _Stretch(NamedTuple):
 
 
 def pays(survey: analysis.Survey) -> bool:
-    """Whether the shared loops hold enough scalar work. A tape would need a copy for each vector."""
+    """Whether the shared loops hold enough scalar work. Tapes rule it out."""
     scalars = (node for node in survey.nodes if node not in survey.varying and node.loop.depth)
     shared = sum(all(a.statement not in survey.varying for a in n.loop.outwards()) for n in scalars)
     return not survey.columns and shared > 0.3 * len(survey.nodes)

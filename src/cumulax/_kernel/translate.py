@@ -45,8 +45,9 @@ class _Translator:
         known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
 
         def read(atom: Any) -> Value:
+            aval = atom.aval
             if isinstance(atom, Literal):
-                return arrays.constant(self.graph, np.asarray(atom.val, atom.aval.dtype))
+                return arrays.constant(self.graph, np.asarray(atom.val, aval.dtype))
             return known[atom]
 
         for eqn in _needed(jaxpr):
@@ -66,6 +67,8 @@ class _Translator:
             return self.with_rule(eqn, args)
         if name == "cumulax_loop_tangent":
             return self.run(_traced(functools.partial(tangent_of_loop, **params), eqn), args)
+        if name == "maybe_set":  # Equinox's write to a buffer, in Diffrax's solvers.
+            return self.run(_traced(functools.partial(eqn.primitive.impl, **params), eqn), args)
         control: dict[str, Callable] = {
             "scan": self.scan,
             "cond": self.cond,

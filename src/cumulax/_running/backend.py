@@ -1,22 +1,23 @@
 """Choosing between the kernel and XLA, and running a job's paths on the one chosen."""
 
-import contextlib
+import dataclasses
 import functools
 import logging
-import threading
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
-from tqdm import tqdm
+import jax.numpy as jnp
 
 from .._compile import is_eager, jit
-from .._kernel import cpu, health
+from .._kernel import health
 from .._kernel.call import refusal
 from .._kernel.graph import Unsupported
 from . import batch
 from .batch import Pair
 from .fused import Fused
+from .watch import Watch
 
 Backend = Literal["auto", "kernel", "xla"]
 
@@ -35,20 +36,28 @@ class Choice(NamedTuple):
     reason: str
 
 
-class Load(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Load:
     """What is to be run. `paths` is None for a single series.
 
     Attributes:
-        numbers: the size of one path's largest tensor; None if the kernel does not suit the method.
+        numbers: the size of one path's largest tensor.
+        scalar: whether the method works on small tensors, which suit the kernel.
         chunk: how many paths XLA takes at a time.
         threaded: whether XLA's chunks are worth a thread each.
     """
 
     paths: int | None
     rows: int
-    numbers: int | None
+    numbers: int
+    scalar: bool
     chunk: int
     threaded: bool
+
+    def seconds(self) -> float:
+        """What 50 steps in each row would take on a slow machine."""
+        step = 2e-4 + (self.paths or 1) * (1e-6 + 1e-7 * self.numbers)
+        return 50 * self.rows * step if self.scalar else math.inf
 
 
 def check_backend(backend: object) -> None:
@@ -57,91 +66,88 @@ def check_backend(backend: object) -> None:
 
 
 def run(
-    function: Callable,
-    pair: Pair,
+    task: Callable[..., tuple[Callable, Pair]],
+    args: tuple,
     load: Load,
     backend: str,
     devices: Sequence | None,
     progress: bool,
 ) -> tuple[Pair, Choice]:
-    """`function(own, shared)` on each path."""
+    """`task(*args)` gives a function of one path, and the pair to run it on."""
     devices = None if devices is None or load.paths is None else tuple(devices)
-    most = _MOST if (load.paths or 1) * load.rows >= _LONG else _FREE
-    found, reason = None, _objection(pair, load, backend, most)
-    if reason is None:
-        with _watched(load.paths, progress and is_eager(pair)):
-            found, reason = _on_kernel(
-                function, pair, load, devices, None if backend == "kernel" else most
-            )
-            if is_eager(found):
-                jax.block_until_ready(found)
-    if found is None and backend == "kernel":
-        raise refusal(reason)
-    choice = Choice("xla" if found is None else "kernel", reason)
+    if not is_eager(args):
+        found, choice = _in_one_call(task, args, load, backend, devices, None, False)
+    else:
+        platform = devices[0].platform if devices else batch.platform(args)
+        threads = devices is None and platform == "cpu"
+        parts = load.threaded if threads else progress and (load.paths or 0) > load.chunk
+        with Watch(load.paths, load.seconds(), progress) as watch:
+            found, choice = _in_one_call(task, args, load, backend, devices, platform, parts)
+            if found is None and threads:
+                found = batch.in_threads(*task(*args), load.chunk, watch)
+            elif found is None:
+                found = _in_turns(*task(*args), load.chunk, devices, watch)
+            jax.block_until_ready(jax.tree.leaves(found)[0])
     _LOG.info("The backend is %s: %s.", *choice)
-    return found or _on_xla(function, pair, load, devices, progress), choice
+    return found, choice
 
 
-def _objection(pair: Pair, load: Load, backend: str, most: int) -> str | None:
+@jit
+def _in_one_call(
+    task: Callable,
+    args: tuple,
+    load: Load,
+    backend: str,
+    devices: tuple | None,
+    platform: str | None,
+    in_parts: bool,
+) -> tuple[Pair | None, Choice]:
+    """No result if it falls to XLA and is to run `in_parts`. `platform` is None if traced."""
+    function, pair = task(*args)
+    most = _MOST if (load.paths or 1) * load.rows >= _LONG else _FREE
+    if (reason := _objection(load, backend, platform, most)) is None:
+        try:
+            limit = None if backend == "kernel" else most
+            fused = Fused(function, pair, load.paths is not None, load.chunk, limit)
+            found = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
+            return found, Choice("kernel", f"one path takes {fused.size:,} scalar operations")
+        except Unsupported as error:
+            reason = str(error)
+    if backend == "kernel":
+        raise refusal(reason)
+    choice = Choice("xla", reason)
+    if load.paths is None:
+        return batch.traced_once(function, *pair), choice
+    return None if in_parts else _on_xla(function, pair, load.chunk, devices), choice
+
+
+def _objection(load: Load, backend: str, platform: str | None, most: int) -> str | None:
     """What rules the kernel out before anything is traced."""
     if backend == "xla":
         return "it was asked for"
-    if load.numbers is None:
+    if not load.scalar:
         return "this method works on large arrays"
     if backend == "auto" and load.numbers * _PER_NUMBER > most:
         return "the tensors are too large for the kernel to pay"
     if jax.config.values["jax_disable_jit"]:
         return "`jit` is turned off"
-    if is_eager(pair) and batch.platform(pair) != "cpu":
+    if platform not in (None, "cpu"):
         return "the data are not on a CPU"
     return health.fault()
 
 
 @jit
-def _on_kernel(
-    function: Callable, pair: Pair, load: Load, devices: tuple | None, most: int | None
-) -> tuple[Pair | None, str]:
-    try:
-        fused = Fused(function, pair, load.paths is not None, load.chunk, most)
-    except Unsupported as reason:
-        return None, f"the kernel was tried, but {reason}"
-    found = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
-    return found, f"one path takes {fused.size:,} scalar operations"
-
-
-def _on_xla(function: Callable, pair: Pair, load: Load, devices: Any, progress: bool) -> Pair:
-    if devices is None and load.threaded and is_eager(pair) and batch.platform(pair) == "cpu":
-        return batch.in_threads(function, pair, load.chunk, progress)
-    return _in_one_call(function, pair, load.paths and load.chunk, devices)
-
-
-@jit
-def _in_one_call(function: Callable, pair: Pair, chunk: int | None, devices: Any) -> Pair:
-    if chunk is None:
-        return batch.traced_once(function, *pair)
+def _on_xla(function: Callable, pair: Pair, chunk: int, devices: tuple | None) -> Pair:
     local = functools.partial(batch.on_device, function, chunk=chunk)
     return local(pair) if devices is None else batch.on_devices(local, pair, devices)
 
 
-@contextlib.contextmanager
-def _watched(paths: int | None, progress: bool) -> Iterator[None]:
-    """Ctrl-C stops the kernel, and not only the wait for it."""
-    done = threading.Event()
-
-    def show() -> None:
-        with tqdm(total=paths, unit="path", leave=False, delay=0.5) as bar:
-            while not done.wait(0.2):
-                bar.update(min(cpu.started(), bar.total) - bar.n)
-
-    watcher = threading.Thread(target=show, daemon=True) if progress and paths else None
-    try:
-        if watcher:
-            watcher.start()
-        yield
-    except KeyboardInterrupt:
-        cpu.stop()
-        raise
-    finally:
-        done.set()
-        if watcher:
-            watcher.join()
+def _in_turns(function: Callable, pair: Pair, chunk: int, devices: Any, watch: Watch) -> Pair:
+    """A call for each chunk, so that progress shows."""
+    paths, size = batch.count(pair[0]), chunk * len(devices or [None])
+    parts, done = [], 0
+    for part in batch.slices(paths, min(size, paths)):
+        own, shared = _on_xla(function, (batch.cut(pair[0], part), pair[1]), chunk, devices)
+        parts.append(jax.block_until_ready(batch.cut(own, slice(done - part.start, None))))
+        watch.done = done = part.stop
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts), shared

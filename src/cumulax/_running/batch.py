@@ -15,19 +15,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
-from .._arrays import is_double
+from .._arrays import is_double, is_traced
 from .._compile import options
-from .._kernel.cpu import cores
+from .._machine import cores
+from .watch import Watch
 
 Pair = tuple[Any, Any]
 
 
-def platform(pair: Pair) -> str:
+def platform(values: Any) -> str:
     """Where a call on these values would run now."""
-    placed = [x for x in jax.tree.leaves(pair) if isinstance(x, jax.Array) and x.committed]
+    if jax.default_backend() == "cpu":
+        return "cpu"
+    placed = [x for x in jax.tree.leaves(values) if isinstance(x, jax.Array) and x.committed]
     return next(iter((placed[0] if placed else jnp.zeros(())).devices())).platform
+
+
+def moved(values: Any, devices: Sequence | None) -> Any:
+    """Arrays that are tied to other devices, or to a mesh with explicit axes, on these.
+
+    A traced array cannot change its mesh, so it is no longer split along explicit axes.
+    """
+
+    def move(leaf: Any) -> Any:
+        if is_traced(leaf) and any((sharding := jax.typeof(leaf).sharding).spec):
+            return jax.sharding.reshard(leaf, sharding.update(spec=PartitionSpec()))
+        if not devices or not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
+            return leaf
+        mesh = Mesh(np.array(devices), ("paths",))
+        split = not leaf.is_fully_replicated and len(leaf) % mesh.size == 0
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec(*["paths"] * split)))
+
+    return jax.tree.map(move, values)
 
 
 @eqx.filter_jit
@@ -38,16 +58,16 @@ def traced_once(function: Callable, own: Any, shared: Any) -> Pair:
 def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
     """All paths, at most `chunk` at a time."""
     own, shared = pair
-    paths = _paths(own)
+    paths = count(own)
 
     def together(own: Any) -> Pair:
         return jax.vmap(lambda one: traced_once(function, one, shared), out_axes=(0, None))(own)
 
     if paths <= chunk:
         return together(own)
-    count = -(-paths // chunk)
-    size = -(-paths // count)
-    parts = jax.tree.map(lambda x: _pad(x, count * size).reshape(count, size, *x.shape[1:]), own)
+    turns = -(-paths // chunk)
+    size = -(-paths // turns)
+    parts = jax.tree.map(lambda x: _pad(x, turns * size).reshape(turns, size, *x.shape[1:]), own)
     own, common = jax.lax.map(jax.checkpoint(together, prevent_cse=False), parts)
     own = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:paths], own)
     return own, jax.tree.map(lambda x: x[0], common)
@@ -55,7 +75,7 @@ def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
 
 def on_devices(on_one: Callable, pair: Pair, devices: Sequence) -> Pair:
     """An equal share of the paths on each device. Across hosts, each gets the whole result."""
-    mesh, paths = Mesh(np.array(devices), ("paths",)), _paths(pair[0])
+    mesh, paths = Mesh(np.array(devices), ("paths",)), count(pair[0])
     arrays, others = eqx.partition(pair[1], eqx.is_array)
     own = jax.tree.map(lambda x: _pad(x, -(-paths // mesh.size) * mesh.size), pair[0])
     split = PartitionSpec("paths"), PartitionSpec()
@@ -71,19 +91,18 @@ def on_devices(on_one: Callable, pair: Pair, devices: Sequence) -> Pair:
     return own, shared
 
 
-def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pair:
+def in_threads(function: Callable, pair: Pair, chunk: int, watch: Watch) -> Pair:
     """Chunks as separate calls. They fill a CPU's cores, which one call's kernels don't.
 
     They pass through NumPy, whose slices copy nothing and whose large arrays take huge pages.
     """
-    paths, workers = _paths(pair[0]), cores()
+    paths, workers = count(pair[0]), cores()
     size = -(-paths // min(-(-paths // (chunk * workers)) * workers, paths))
-    # The last chunk overlaps the one before, so that all have one shape and compile once.
-    parts = [slice(end - size, end) for end in (*range(size, paths, size), paths)]
+    parts = slices(paths, size)
     own, (shared, others) = jax.tree.map(np.asarray, pair[0]), eqx.partition(pair[1], eqx.is_array)
     leaves, tree = jax.tree.flatten(others)
     # Compiled here, since JAX's settings belong to the calling thread.
-    lowered = _chunk.lower(function, (tuple(leaves), tree), _cut(own, parts[0]), shared)
+    lowered = _chunk.lower(function, (tuple(leaves), tree), cut(own, parts[0]), shared)
     # The threads fill the cores, so XLA should not split kernels among them as well.
     unsplit = {**(options() or {}), "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     compiled, double = lowered.compile(unsplit), is_double()
@@ -91,16 +110,14 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
 
     def run(part: slice) -> Any:
         with jax.enable_x64(double):
-            found, common = compiled(_cut(own, part), shared)
-        jax.tree.map(np.copyto, _cut(whole, part), jax.tree.map(np.asarray, found))
+            found, common = compiled(cut(own, part), shared)
+        jax.tree.map(np.copyto, cut(whole, part), jax.tree.map(np.asarray, found))
         return common
 
-    bar = tqdm(total=paths, unit="path", disable=not progress, leave=False, delay=0.5)
-    with bar, concurrent.futures.ThreadPoolExecutor(workers) as pool:
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
         try:
             for part, found in zip(parts, pool.map(run, parts), strict=True):
-                common = found
-                bar.update(part.stop - bar.n)
+                common, watch.done = found, part.stop
         finally:
             pool.shutdown(cancel_futures=True)
     return jax.device_put(whole, may_alias=True), common
@@ -109,10 +126,15 @@ def in_threads(function: Callable, pair: Pair, chunk: int, progress: bool) -> Pa
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chunk(function: Callable, others: tuple, own: Any, shared: Any) -> Pair:
     shared = eqx.combine(shared, jax.tree.unflatten(others[1], others[0]))
-    return on_device(function, (own, shared), _paths(own))
+    return on_device(function, (own, shared), count(own))
 
 
-def _cut(tree: Any, part: slice) -> Any:
+def slices(paths: int, size: int) -> list[slice]:
+    """The last overlaps the one before, so that all have one shape and compile once."""
+    return [slice(end - size, end) for end in (*range(size, paths, size), paths)]
+
+
+def cut(tree: Any, part: slice) -> Any:
     return jax.tree.map(lambda column: column[part], tree)
 
 
@@ -123,7 +145,7 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def _paths(own: Any) -> int:
+def count(own: Any) -> int:
     return jax.tree.leaves(own)[0].shape[0]
 
 

@@ -53,7 +53,10 @@ class Fused:
         shared += jax.tree.leaves(self.consts)
         grid = own[0].shape[:1] if self.batched else ()
         each, none = (True,) * len(grid), (False,) * len(grid)
-        inputs, outputs = (each,) * len(own) + (none,) * len(shared), (each,) * self.tree.num_leaves
+        inputs, outputs = (
+            (each,) * len(own) + (none,) * len(shared),
+            (each,) * len(self.program.outputs),
+        )
         plain = _plain(self.closed, len(own), self.own_outputs, self.chunk if grid else None)
         most = self.most and _DERIVED * self.most
         found = Call(self.program, grid, inputs, outputs, plain, most)(*own, *shared)
@@ -75,7 +78,7 @@ def _plain(closed: Any, inputs: int, outputs: int, chunk: int | None) -> Callabl
         return found[:outputs], found[outputs:]
 
     def all_paths(*args: Any) -> list:
-        own, shared = batch.on_device(one, (args[:inputs], args[inputs:]), chunk)
+        own, shared = batch.on_device(one, (args[:inputs], args[inputs:]), chunk or 1)
         return [*own, *(jax.lax.broadcast(x, args[0].shape[:1]) for x in shared)]
 
     return flat if chunk is None else all_paths

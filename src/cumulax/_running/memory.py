@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import psutil
+
+from .. import _machine
 
 # A step holds about this many copies of its belief: solver stages and partial contractions.
 _COPIES = 30
@@ -18,25 +19,30 @@ _TAPE_BYTES = 2**29
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """Bytes of one path's belief, of the part that a batch shares, and of one saved row."""
+    """Bytes of one path's belief, of the part that a batch shares, and of one saved row.
+
+    `stack` is what a path keeps of all its rows while it runs, as it does to smooth.
+    """
 
     own: int
     shared: int
     row: int
     shares_work: bool
+    stack: int = 0
 
     def chunk(self) -> int:
         each = _COPIES * self.own
+        fitting = max(1, available() // 8 // (each + self.stack))
         if jax.default_backend() != "cpu":
-            return max(1, available() // 8 // each)
+            return fitting
         target = _SHARING_BYTES + _COPIES * self.shared if self.shares_work else _CACHE_BYTES
-        return min(max(1, target // each), _MOST_PATHS)
+        return min(max(1, target // each), _MOST_PATHS, fitting)
 
     def needs_checkpoints(self, paths: int, rows: int) -> bool:
         return 4 * rows * (paths * self.own + self.shared) > _TAPE_BYTES
 
-    def refuse_unless_fits(self, paths: int, rows: int, devices: int) -> None:
-        limit, step = available(), _COPIES * (self.own + self.shared)
+    def refuse_unless_fits(self, paths: int, rows: int, devices: Sequence | None) -> None:
+        limit, step = available(), _COPIES * (self.own + self.shared) + self.stack
         if step > limit:
             raise MemoryError(
                 f"One path needs about {_size(step)} of working memory, and {_size(limit)} is "
@@ -44,7 +50,7 @@ class Sizes:
                 "step, or use fewer states, particles or grid points."
             )
         each = 2 * self.own + rows * self.row
-        if step + each * paths / devices > limit:
+        if step + each * paths / _shares(paths, devices) > limit:
             raise MemoryError(
                 f"The result would take {_size(each * paths)}, and {_size(limit)} is available: "
                 f"enough for {(limit - step) // each} paths, or for "
@@ -54,24 +60,26 @@ class Sizes:
             )
 
 
+def _shares(paths: int, devices: Sequence | None) -> int:
+    """Among how many memories the result is divided.
+
+    A CPU's devices have one memory. An uneven batch, and one across hosts, ends whole on each.
+    """
+    if not devices or devices[0].platform == "cpu" or paths % len(devices):
+        return 1
+    return len(devices) if len({device.process_index for device in devices}) == 1 else 1
+
+
 def count_bytes(tree: Any) -> int:
     shaped = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in shaped)
 
 
 def available() -> int:
-    """The accelerator's memory, or else the least of the machine's and this process's limits."""
+    """The accelerator's memory, or else this process's."""
     if "bytes_limit" in (stats := jax.local_devices()[0].memory_stats() or {}):
         return stats["bytes_limit"]
-    limits = [psutil.virtual_memory().total]
-    if hasattr(psutil, "RLIMIT_AS"):
-        limits += [
-            psutil.Process().rlimit(kind)[0] for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA)
-        ]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limit for limit in limits if limit > 0)
+    return _machine.memory()
 
 
 def _size(count: int) -> str:

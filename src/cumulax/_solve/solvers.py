@@ -89,6 +89,15 @@ def adopt(solver: Any, adaptive: bool, tolerance: float) -> Any:
         raise ValueError(
             f"`solver` must be a Diffrax solver such as `diffrax.Tsit5()`: {solver!r}."
         )
+    if isinstance(solver, diffrax.HalfSolver):
+        return diffrax.HalfSolver(adopt(solver.solver, False, tolerance))
+    several_terms = solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm)
+    if several_terms or isinstance(solver, diffrax.LeapfrogMidpoint):
+        needs = "a vector field in several parts" if several_terms else "its earlier steps"
+        raise ValueError(
+            f"`solver` cannot be {type(solver).__name__}, which needs {needs}. Use "
+            "`diffrax.Tsit5()`, or `diffrax.Kvaerno5()` for a stiff model."
+        )
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = dataclasses.replace(solver, scan_kind="bounded")
     if hasattr(solver, "root_finder"):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .implicit import softly
 from .loop import loop
 
 MAX_STEPS = 2**21
@@ -29,11 +30,16 @@ class Control(NamedTuple):
 
 def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, Any, Any]:
     """The new state, its error estimate, and whether the solver succeeded."""
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
     t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
-    memory = solver.init(term, t0, t1, y, None)
-    y1, error, _, _, result = solver.step(term, t0, t1, y, None, memory, False)
-    return y1, error, result == diffrax.RESULTS.successful
+
+    def plainly(field: Callable, y: Any) -> tuple[Any, Any, Any]:
+        term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+        memory = solver.init(term, t0, t1, y, None)
+        y1, error, _, _, result = solver.step(term, t0, t1, y, None, memory, False)
+        return y1, error, result == diffrax.RESULTS.successful
+
+    implicit = isinstance(getattr(solver, "solver", solver), diffrax.AbstractImplicitSolver)
+    return softly(plainly, field, t0, y) if implicit else plainly(field, y)
 
 
 def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) -> tuple[Any, Array]:
@@ -67,7 +73,7 @@ def adaptive_steps(
         y = state[0]
         if control.longest is not None:
             size = jnp.minimum(size, control.longest(t, jax.lax.stop_gradient(y)))
-        # The quotient is often a whole number, which rounding must not tip either way.
+        # This is often a whole number, which rounding must not tip either way.
         pieces = jnp.ceil((1 - t) / size * (1 - 1e-5))
         reach = jnp.where(pieces > 1, t + (1 - t) / pieces, 1.0)
         y1, estimate, solved = step(solver, field, t, jnp.where(keep, reach, t), y)
@@ -80,5 +86,7 @@ def adaptive_steps(
         going = (t < 1) & (size > 1e-30 + shortest * t) & (count < MAX_STEPS)
         return going, kept, (y, t, size, count + 1)
 
-    y, t, _, _ = loop(attempt, wanted, (y, jnp.zeros(()), control.first * jnp.ones(()), jnp.int32(0)))
+    y, t, _, _ = loop(
+        attempt, wanted, (y, jnp.zeros(()), control.first * jnp.ones(()), jnp.int32(0))
+    )
     return y, (t == 1) | ~wanted

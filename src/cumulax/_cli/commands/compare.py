@@ -110,7 +110,8 @@ def _label(method: MethodConfig, model_coordinates: Coordinates | None) -> str:
         return "Grid filter"
     if method.name == "particles":
         return f"Particle filter ({method.count:,})"
-    label = f"{method.name.capitalize()}, order {method.order}"
+    size = f" of {method.components}" * (method.name == "mixture")
+    label = f"{method.name.capitalize()}{size}, order {method.order}"
     coordinates = method.coordinates or model_coordinates
     if coordinates is None or not any(coordinates):
         return label
