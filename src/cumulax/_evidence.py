@@ -1,17 +1,15 @@
 """A finished run as the checks see it: on the host, for all its paths at once."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ._errors import Cause, Finding, Remedy
 
-# Up to this many numbers NumPy is done before XLA has compiled. Beyond, one fused pass is faster.
-_FEW = 2**18
+# A check takes this many numbers at a time, so that its temporary arrays stay in the cache.
+_CHUNK = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +58,17 @@ class Evidence:
         return Finding(cause, headline, detail, remedies, path, count, paths, row, time, sensor)
 
 
-def reduced(function: Callable, *arrays: Any) -> tuple[np.ndarray, ...]:
-    """`function(xp, *arrays)`, where `xp` is NumPy or `jax.numpy`, whichever is quicker."""
-    if arrays[0].size > _FEW:
-        return tuple(map(np.asarray, _compiled(function)(*arrays)))
+def reduced(function: Callable, *tables: Any) -> tuple[np.ndarray, ...]:
+    """One value per path for each result of `function`.
+
+    Tables are (..., rows, columns). It gets a few paths at a time, as (paths, columns, rows).
+    """
+    *batch, rows, columns = tables[0].shape
+    turned = [np.asarray(table).reshape(-1, rows, columns).swapaxes(1, 2) for table in tables]
+    size = max(1, _CHUNK // (rows * columns))
     with np.errstate(all="ignore"):
-        return tuple(map(np.asarray, function(np, *map(np.asarray, arrays))))
-
-
-@functools.cache
-def _compiled(function: Callable) -> Callable:
-    return jax.jit(functools.partial(function, jax.numpy))
+        parts = [
+            function(*(np.ascontiguousarray(table[first : first + size]) for table in turned))
+            for first in range(0, len(turned[0]), size)
+        ]
+    return tuple(np.concatenate(found).reshape(batch) for found in zip(*parts, strict=True))

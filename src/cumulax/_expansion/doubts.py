@@ -1,7 +1,5 @@
 """When a series should not be trusted: a negative variance, or orders that disagree."""
 
-from typing import Any
-
 import numpy as np
 
 from .._errors import Cause, Finding, Remedy
@@ -16,7 +14,8 @@ _HEADLINE = "The series is not to be trusted"
 def series_doubts(evidence: Evidence, order: int, moving: bool) -> list[Finding]:
     if evidence.cov is None:
         return []
-    sizes, negative = reduced(_sizes, evidence.cov, evidence.error_estimate)
+    variances = np.diagonal(np.asarray(evidence.cov), axis1=-2, axis2=-1)
+    sizes, negative = reduced(_sizes, variances, evidence.error_estimate)
     sizes, negative = np.where(evidence.ok, sizes, 0.0), negative & evidence.ok
     remedies = [Remedy.TRACKING]
     if moving:
@@ -33,7 +32,7 @@ def series_doubts(evidence: Evidence, order: int, moving: bool) -> list[Finding]
         remedies += [Remedy.HIGHER_ORDER] * moving + [Remedy.PARTICLES]
         found += [evidence.finding(doubtful, Cause.ORDERS_DISAGREE, _HEADLINE, detail, *remedies)]
     if moving and diverged.any():
-        variance = np.diagonal(evidence.first(diverged, evidence.cov), axis1=-2, axis2=-1)
+        variance = evidence.first(diverged, variances)
         near = evidence.first(diverged, evidence.error_estimate) <= 10 * np.sqrt(np.abs(variance))
         detail = (
             "the neighbouring order, which `error_estimate` compares it with, diverged there. The "
@@ -44,9 +43,13 @@ def series_doubts(evidence: Evidence, order: int, moving: bool) -> list[Finding]
     return found
 
 
-def _sizes(xp: Any, cov: Any, estimate: Any) -> tuple[Any, Any]:
-    """Per path: the worst state's root mean square estimate, and whether a variance is negative."""
-    variance = xp.diagonal(cov, axis1=-2, axis2=-1)
-    negative = (variance.min(-2) < -1e-4 * xp.abs(variance).mean(-2)).any(-1)
-    squares = xp.where(variance > 0, estimate**2 / variance, 0.0)
-    return xp.sqrt(squares.mean(-2).max(-1)), negative
+def _sizes(variance: np.ndarray, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per path: the worst state's root mean square estimate, and whether a variance is negative.
+
+    Where no row is in doubt, as is usual, it gives 0 without dividing.
+    """
+    squares = estimate * estimate
+    if (squares <= DOUBTFUL**2 * variance).all():
+        return np.zeros(len(variance)), np.zeros(len(variance), bool)
+    negative = (variance.min(-1) < -1e-4 * np.abs(variance).mean(-1)).any(-1)
+    return np.sqrt(np.where(variance > 0, squares / variance, 0.0).mean(-1).max(-1)), negative

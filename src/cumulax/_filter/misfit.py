@@ -56,12 +56,12 @@ def large_residuals(evidence: Evidence) -> list[Finding]:
     return [evidence.finding(flagged, *words, *remedies, saved=row, sensor=sensor)]
 
 
-def _scatter(xp: Any, residuals: Any) -> tuple[Any, Any]:
+def _scatter(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per path: the largest square, and the worst sensor's sum of squares beyond what is due."""
-    squares = residuals**2
-    seen = squares >= 0
-    excess = xp.where(seen, squares - _SCATTER**2, 0.0).sum(-2).max(-1)
-    return xp.where(seen, squares, 0.0).max((-2, -1)), excess
+    excess = residuals * residuals
+    excess -= _SCATTER**2
+    excess[np.isnan(excess)] = 0.0
+    return excess.max((1, 2)) + _SCATTER**2, excess.sum(-1).max(-1)
 
 
 def coarse_increments(model: Model, data: AbstractData, evidence: Evidence) -> list[Finding]:
