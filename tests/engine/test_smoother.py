@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from example_models import rms, swing, wavy
+from example_models import paper, rms, swing, wavy
 from linear_oracle import OU, SPRING, Linear, distance, uneven
 
 import cumulax as cx
@@ -197,3 +197,12 @@ def test_the_way_back_crosses_an_interval_as_the_guarded_filter_does(increments)
     np.testing.assert_allclose(end.reference, templates.reference, rtol=1e-3)
     np.testing.assert_allclose(cov, templates.Gamma, rtol=1e-3)
     np.testing.assert_allclose(end.higher[leading(3)], templates.cumulant(3), rtol=1e-2)
+
+
+def test_a_fixed_reference_gains_from_later_increments():
+    signal, data = cx.simulate(paper(), np.linspace(0, 10, 1001), key=KEY, paths=50)
+    before, after = (
+        rms(run(paper(), data, cx.SmallNoise(3), throw=False).mean - signal)
+        for run in (cx.filter, cx.smooth)
+    )
+    assert after < before

@@ -29,6 +29,8 @@ from .joint import begin, cross, start_root
 # Where the limits on the corrections set in: on the later state's shift and on a correction, in
 # standard deviations, and on the relative change of the unexplained covariance.
 _SHIFT, _CORRECTION, _CHANGE = 2.0, 0.4, 0.45
+# Where the corrections begin to fade out. A fixed reference's cumulants go wrong much sooner.
+_FADE, _FADE_FIXED = 1.0, 0.2
 # A direction whose variance is below this share of its state's takes no part in the corrections.
 _THIN = 1e-6
 
@@ -63,8 +65,12 @@ def step_back(
     system: System,
     row: Filtered,
     later: Smoothed,
+    fixed: bool,
 ) -> Outcome:
-    """`interval` leads from `row` to `later`. `system` is a moving one, of order 3 at most."""
+    """`interval` leads from `row` to `later`. `system` is a moving one, of order 3 at most.
+
+    `fixed` says that the filter ran on a fixed reference instead.
+    """
     mean, cov = row.updated.cumulants[:2]
     end_mean, end_cov, *end_higher = later.moments.cumulants
     expected, scatter = later.predicted.cumulants
@@ -76,6 +82,11 @@ def step_back(
     )
     joint, solved = cross(model, request, interval, system, joint, diagonal(end_cov))
     joint = joint.symmetric()
+    root = start_root(joint)
+    slope, back = matmul(joint.slope, root), matmul(start.root, root)
+    if fixed and request.increments and joint.higher:
+        # That filter weighed the increment otherwise, and the gap would add up as a random walk.
+        expected, scatter = joint.reference, gram(slope) + joint.rest
 
     # A direction that is lost in rounding gets a floor in all three covariances, and so tells
     # nothing. The later data are measured against the filter's own prediction, so that the two
@@ -86,8 +97,6 @@ def step_back(
     shift = matmul(known.whiten, end_mean - expected)
     spread = _on_all(known.whiten, end_cov + jnp.diag(known.added))
 
-    root = start_root(joint)
-    slope, back = matmul(joint.slope, root), matmul(start.root, root)
     end = factor(gram(slope) + joint.rest, floor)
     gain = matmul(end.whiten, slope).T
     regression = matmul(gain, end.whiten)
@@ -107,7 +116,9 @@ def step_back(
             tensors = {t: on_legs(to_v, x, range(t.xi, t.rank)) for t, x in tensors.items()}
         thinness = _THIN * jnp.abs(diagonal(scatter)) * diagonal(end.whiten) ** 2
         bend = _Bend.of(tensors, regression, end.whiten / (1 + thinness[:, None]))
-        second, third, tilt, change, weight = bend.averaged(shift, spread, unexplained)
+        second, third, tilt, change, weight = bend.averaged(
+            shift, spread, unexplained, _FADE_FIXED if fixed else _FADE
+        )
         move, error = move + second + third, error + (second if bend.cubic is None else third)
         gain, unexplained = gain + tilt, unexplained + change
         if higher:
@@ -158,7 +169,9 @@ class _Bend(NamedTuple):
         assert skew is not None and square is not None and varying is not None
         return cls(skew, square, varying, own, with_e(4, 1))
 
-    def averaged(self, shift: Array, spread: Array, unexplained: Array) -> tuple[Array, ...]:
+    def averaged(
+        self, shift: Array, spread: Array, unexplained: Array, fade: float
+    ) -> tuple[Array, ...]:
         """Over u of that mean and covariance: the mean of e at orders 2 and 3, the changes to the
         gain and to the covariance of e, and the weight that the guard left them."""
         size = len(shift)
@@ -177,7 +190,7 @@ class _Bend(NamedTuple):
         weight = guard.saturate(_norm(second, third, matmul(tilt, spread)), _CORRECTION)
         # Where the skewness times the reach passes 1, the series' log-density is no longer concave.
         reach = jnp.sqrt(1 + (shift**2).sum() + (excess**2).sum())
-        weight *= 1 - guard.ramp(_norm(self.skew) * reach - 1)
+        weight *= 1 - guard.ramp(_norm(self.skew) * reach / fade - 1)
         change = weight * einsum(self.varying, "iab", shift, "i", "ab")
         whiten = factor(unexplained, 1e-4 * diagonal(unexplained).sum()).whiten
         change *= guard.saturate(_norm(_on_all(whiten, change)), _CHANGE)

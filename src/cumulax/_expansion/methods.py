@@ -176,7 +176,7 @@ class AbstractExpansion(AbstractSmoother):
         order = min(self.order, _BACKWARD_ORDER)
         request = dataclasses.replace(request, log_likelihood=False)
         moving = Tracking(order).system(order, like.templates.system.degrees, request)
-        return step_back(model, request, interval, moving, kept, later)
+        return step_back(model, request, interval, moving, kept, later, not self.moving)
 
     def smoothed_summary(self, model: Model, smoothed: Any) -> tuple[Summary, Array]:
         cumulants, error = smoothed.moments
