@@ -202,7 +202,7 @@ def test_the_way_back_crosses_an_interval_as_the_guarded_filter_does(increments)
 def test_a_fixed_reference_gains_from_later_increments():
     signal, data = cx.simulate(paper(), np.linspace(0, 10, 1001), key=KEY, paths=50)
     before, after = (
-        rms(run(paper(), data, cx.SmallNoise(3), throw=False).mean - signal)
+        rms(run(paper(), data, cx.Balanced(3), throw=False).mean - signal)
         for run in (cx.filter, cx.smooth)
     )
     assert after < before
