@@ -63,7 +63,10 @@ def jit(function: Callable) -> Callable:
     """
 
     def flat(arrays: list, others: _Others) -> tuple[list, _Others]:
-        return _parted(function(*_joined(arrays, others)))
+        # On a GPU, a float32 product would otherwise keep three digits.
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+        with jax.default_matmul_precision(precision):
+            return _parted(function(*_joined(arrays, others)))
 
     flat.__name__ = getattr(function, "__name__", "function")
     nested, outermost = (

@@ -51,7 +51,7 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         allowed = request.rtol or suited_tolerance(held(templates), tolerance)
         error = error_norm(held(templates), watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
-        control = Control(error, first=first_step(*held((model, interval, templates))))
+        control = Control(error, first=held(first_step(model, interval, templates)))
         point, solved = adaptive_steps(solver, field, start, control, wanted)
     else:
         rate = functools.partial(fastest_rate, held(model), held(interval), request.increments)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching, mlir
 
-from . import cpu
+from . import cpu, gpu
 from .graph import Unsupported, without_collection
 from .prepare import prepare
 from .program import Program
@@ -137,12 +137,16 @@ def _batch(args: Sequence, axes: Sequence, *, call: Call) -> tuple[list, list]:
     return found, [0] * len(found)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+def _lower(platform: str | None, context: Any, *operands: Any, call: Call) -> Any:
     function = call.plain
     try:
         if context.module_context.lowering_parameters.for_export:
             raise Unsupported("an export must be portable")
-        function = functools.partial(_on_cpu, call, _target(call))
+        if platform is None:
+            raise Unsupported("it runs only on a CPU or on an NVIDIA GPU")
+        if platform == "cuda" and call.most is not None:
+            raise Unsupported("on a GPU it runs only if it is asked for")
+        function = functools.partial(_launched, call, launcher(call, platform))
     except Unsupported as reason:
         if call.most is None:
             raise refusal(reason) from None
@@ -157,23 +161,24 @@ def refusal(reason: object) -> ValueError:
 
 
 @without_collection()
-def _target(call: Call) -> str:
+def launcher(call: Call, platform: str) -> Callable:
+    """A function of the results' shapes and the operands."""
     program, paths = call.program, math.prod(call.grid)
     if not 0 < paths < 2**31:
         raise Unsupported(f"the batch has {paths} paths")
     if program.origin and call.most is not None and program.size() > call.most:
         raise Unsupported("its derivative is too large to pay for compiling it")
-    if (key := (call.inputs, call.grid)) not in program.targets:
+    if (key := (call.inputs, call.grid, platform)) not in program.launchers:
         graph = prepare(program.graph(), call.inputs, len(call.grid))
-        program.targets[key] = cpu.target(graph, paths)
-    return program.targets[key]
+        program.launchers[key] = (cpu.launcher if platform == "cpu" else gpu.Launch.of)(
+            graph, paths
+        )
+    return program.launchers[key]
 
 
-def _on_cpu(call: Call, target: str, *args: Any) -> list[Any]:
+def _launched(call: Call, launch: Callable, *args: Any) -> list[Any]:
     shapes = call.shapes(((True,) * len(call.grid),) * len(call.outputs))
-    found = jax.ffi.ffi_call(target, shapes)(
-        *args, np.array([math.prod(call.grid), *call.grid], "i4")
-    )
+    found = launch(shapes, *args, np.array([math.prod(call.grid), *call.grid], np.int32))
     summed = [tuple(k for k, kept in enumerate(axes) if not kept) for axes in call.outputs]
     return [value.sum(axes) if axes else value for value, axes in zip(found, summed, strict=True)]
 
@@ -185,8 +190,8 @@ def _plain(*args: Any, call: Call) -> list[Any]:
 _call.multiple_results = True
 _call.def_impl(_plain)
 _call.def_abstract_eval(lambda *_, call: call.shapes(call.outputs))
-mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_call, functools.partial(_lower, _platform), platform=_platform)
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch

@@ -46,15 +46,22 @@ def stop() -> None:
         counters[1] = 1
 
 
-def target(graph: Graph, paths: int) -> str:
-    """Compile a prepared graph, and return the name under which XLA finds it."""
+def launcher(graph: Graph, paths: int) -> Callable:
+    """Compile a prepared graph. XLA finds it under a hash of its code, as JAX's cache needs."""
     emitter = _emitter(graph, paths)
-    text = emitter.module() + _launcher(len(graph.inputs), len(graph.outputs), emitter.paths)
+    declarations, parameters, body = emitter.parts()
+    text = f"""{declarations}
+    define internal void @paths({parameters},
+        i64 %first, i64 %last, i8* noalias %scratch, i64* %stop) nounwind {{
+        {body}
+        ret void
+    }}
+    {_launcher(len(graph.inputs), len(graph.outputs), emitter.paths)}"""
     name = f"cumulax_{native.fingerprint(text)}"
     if name not in _targets:
         _targets[name] = found = _Target(text, emitter, len(graph.inputs) - 1)
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(found.handler), platform="cpu")
-    return name
+    return lambda shapes, *args: jax.ffi.ffi_call(name, shapes)(*args)
 
 
 def _emitter(graph: Graph, paths: int) -> Emitter:
@@ -181,7 +188,7 @@ def _launcher(inputs: int, outputs: int, paths: int) -> str:
         br i1 %more, label %block, label %done
       block:
         call void @paths({joined(lambda k: f"i8* %operand{k}, ")}
-            i64 %first, i64 %last, i8* %scratch, i64 8, i64* %stop)
+            i64 %first, i64 %last, i8* %scratch, i64* %stop)
         br label %next
       done:
         {restore}

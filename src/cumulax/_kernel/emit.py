@@ -1,4 +1,4 @@
-"""A prepared graph as one LLVM function, with a path in each lane.
+"""A prepared graph as LLVM's text, with a path in each lane.
 
 A node that no path's own data reaches stays a scalar. A loop runs until its last lane is done,
 and the lanes that finish earlier are masked.
@@ -19,10 +19,10 @@ _BRIEF = 64
 
 
 class Emitter:
-    """Writes `@paths(operands..., first, last, scratch, spacing, stop)`.
+    """Writes the code for `paths` paths from `%first` on, but none past `%last`.
 
-    It runs `paths` paths from `first` on, but none past `last`, and needs `scratch` bytes. With
-    `spaced`, the 8-byte cells of that scratch lie `spacing` bytes apart.
+    It needs `scratch` bytes at `%scratch`, and ends early once the word at `%stop` is not 0. With
+    `spaced`, it has no `%stop`, and the 8-byte cells of its scratch lie `%spacing` bytes apart.
     """
 
     def __init__(self, survey: analysis.Survey, lanes: int, spaced: bool = False) -> None:
@@ -42,13 +42,16 @@ class Emitter:
         self.mask: str | None = None
         self.first = "%first"
 
-    def module(self) -> str:
+    def parts(self) -> tuple[str, str, str]:
+        """What the module must declare, the operands as parameters, and the blocks of the body."""
         self.body(self.graph.root)
         operands = [self.pointers[b] for b in (*self.graph.inputs, *self.graph.outputs)]
-        parameters = [f"i8* noalias {pointer}" for pointer in operands]
-        parameters.append("i64 %first, i64 %last, i8* noalias %scratch, i64 %spacing, i64* %stop")
-        head = f"define internal void @paths({', '.join(parameters)}) nounwind {{\nentry:"
-        return "\n".join([*self.text.declarations, head, *self.text.lines, "ret void\n}\n"])
+        parameters = ", ".join(f"i8* noalias {pointer}" for pointer in operands)
+        return (
+            "\n".join(self.text.declarations),
+            parameters,
+            "\n".join(["entry:", *self.text.lines]),
+        )
 
     def lay_out(self, columns: list[Buffer]) -> None:
         """Each column gets its table's start, the size of a row, and its place within one."""

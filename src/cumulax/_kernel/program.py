@@ -24,7 +24,7 @@ class Program:
         self.inputs, self.outputs, self.origin = tuple(inputs), tuple(outputs), origin
         self._build, self._graphs = build, dict[int, Graph]()
         self._derived: dict[tuple, Program] = {}
-        self.targets: dict[tuple, Any] = {}
+        self.launchers: dict[tuple, Any] = {}
         self.taped: bool = origin is not None and (origin[0] == "reverse" or origin[1].taped)
 
     @classmethod

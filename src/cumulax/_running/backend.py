@@ -14,7 +14,7 @@ from .._compile import is_eager, jit
 from .._kernel import health
 from .._kernel.call import refusal
 from .._kernel.graph import Unsupported
-from . import batch
+from . import agreement, batch
 from .batch import Pair
 from .fused import Fused
 from .watch import Watch
@@ -27,6 +27,9 @@ _LOG = logging.getLogger("cumulax")
 _FREE, _MOST, _LONG = 50_000, 200_000, 20_000
 # A program has at least this many operations for each number in its largest tensor.
 _PER_NUMBER = 20
+_COMPARED = 4
+
+_checked: set[object] = set()
 
 
 class Choice(NamedTuple):
@@ -76,18 +79,21 @@ def run(
     """`task(*args)` gives a function of one path, and the pair to run it on."""
     devices = None if devices is None or load.paths is None else tuple(devices)
     if not is_eager(args):
-        found, choice = _in_one_call(task, args, load, backend, devices, None, False)
+        found, choice, _ = _in_one_call(task, args, load, backend, devices, None, False)
     else:
         platform = devices[0].platform if devices else batch.platform(args)
         threads = devices is None and platform == "cpu"
         parts = load.threaded if threads else progress and (load.paths or 0) > load.chunk
         with Watch(load.paths, load.seconds(), progress) as watch:
-            found, choice = _in_one_call(task, args, load, backend, devices, platform, parts)
+            found, choice, trace = _in_one_call(task, args, load, backend, devices, platform, parts)
             if found is None and threads:
                 found = batch.in_threads(*task(*args), load.chunk, watch)
             elif found is None:
                 found = _in_turns(*task(*args), load.chunk, devices, watch)
             jax.block_until_ready(jax.tree.leaves(found)[0])
+        if platform != "cpu" and backend == "kernel" and trace not in _checked:
+            _compare(*task(*args), found, load)
+            _checked.add(trace)
     _LOG.info("The backend is %s: %s.", *choice)
     return found, choice
 
@@ -101,8 +107,11 @@ def _in_one_call(
     devices: tuple | None,
     platform: str | None,
     in_parts: bool,
-) -> tuple[Pair | None, Choice]:
-    """No result if it falls to XLA and is to run `in_parts`. `platform` is None if traced."""
+) -> tuple[Pair | None, Choice, object]:
+    """No result if it falls to XLA and is to run `in_parts`. `platform` is None if traced.
+
+    Last comes an object that is new for each kernel.
+    """
     function, pair = task(*args)
     most = _MOST if (load.paths or 1) * load.rows >= _LONG else _FREE
     if (reason := _objection(load, backend, platform, most)) is None:
@@ -110,15 +119,18 @@ def _in_one_call(
             limit = None if backend == "kernel" else most
             fused = Fused(function, pair, load.paths is not None, load.chunk, limit)
             found = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
-            return found, Choice("kernel", f"one path takes {fused.size:,} scalar operations")
+            choice = Choice("kernel", f"one path takes {fused.size:,} scalar operations")
+            if backend == "auto" and (platform or jax.default_backend()) != "cpu":
+                choice = Choice("xla", "the kernel serves only if this is compiled for a CPU")
+            return found, choice, object()
         except Unsupported as error:
             reason = str(error)
     if backend == "kernel":
         raise refusal(reason)
     choice = Choice("xla", reason)
     if load.paths is None:
-        return batch.traced_once(function, *pair), choice
-    return None if in_parts else _on_xla(function, pair, load.chunk, devices), choice
+        return batch.traced_once(function, *pair), choice, None
+    return None if in_parts else _on_xla(function, pair, load.chunk, devices), choice, None
 
 
 def _objection(load: Load, backend: str, platform: str | None, most: int) -> str | None:
@@ -131,9 +143,24 @@ def _objection(load: Load, backend: str, platform: str | None, most: int) -> str
         return "the tensors are too large for the kernel to pay"
     if jax.config.values["jax_disable_jit"]:
         return "`jit` is turned off"
-    if platform not in (None, "cpu"):
-        return "the data are not on a CPU"
-    return health.fault()
+    if backend == "kernel" and (platform or jax.default_backend()) != "cpu":
+        return None
+    return health.fault() if platform in (None, "cpu") else "the data are not on a CPU"
+
+
+def _compare(function: Callable, pair: Pair, found: Pair, load: Load) -> None:
+    """No GPU's kernel is trusted until it has agreed with XLA on the first paths."""
+    if load.paths is None:
+        own, wanted = found[0], batch.traced_once(function, *pair)[0]
+    else:
+        few = slice(0, _COMPARED)
+        own = batch.cut(found[0], few)
+        wanted = _on_xla(function, (batch.cut(pair[0], few), pair[1]), load.chunk, None)[0]
+    if not (gap := agreement.difference(own, wanted)) <= agreement.allowed():
+        raise RuntimeError(
+            f"The kernel and XLA differ by a relative {gap:.1e} on this device. Use "
+            '`backend="xla"`, and please report what `cumulax check` prints.'
+        )
 
 
 @jit

@@ -1,0 +1,110 @@
+"""Running a kernel on an NVIDIA GPU: one launch of XLA's, with a path in each thread."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import llvmlite.binding as llvm
+import numpy as np
+
+from . import native
+from .analysis import Survey
+from .emit import Emitter
+from .graph import Graph, Unsupported
+
+# PTX for this architecture serves all later ones.
+ARCHITECTURE, BLOCK = "sm_75", 64
+# Past this much scratch there are fewer threads than paths, and each takes several in turn.
+_SCRATCH_BYTES = 2**31
+_TRIPLE = "nvptx64-nvidia-cuda"
+
+
+@dataclasses.dataclass(frozen=True)
+class Launch:
+    """A module in LLVM's text. Its kernel takes the inputs, the outputs and then the scratch."""
+
+    name: str
+    text: str
+    blocks: int
+    scratch: int
+
+    @classmethod
+    def of(cls, graph: Graph, paths: int) -> "Launch":
+        emitter = Emitter(Survey(graph), 1, spaced=True)
+        text = _module(emitter)
+        name = f"cumulax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+        blocks = min(-(-paths // BLOCK), max(_SCRATCH_BYTES // (BLOCK * emitter.scratch + 1), 1))
+        return cls(name, text.replace("@kernel", f"@{name}"), blocks, max(emitter.scratch, 8))
+
+    def __call__(self, shapes: list, *args: Any) -> list[Any]:
+        results = [*shapes, jax.ShapeDtypeStruct((self.scratch, self.blocks * BLOCK), np.uint8)]
+        escaped = ptx(self.text).translate({ord(c): f"\\{ord(c):02X}" for c in '\\"\n\t'})
+        fields = {
+            "name": f'"{self.name}"',
+            "kernel_type": '"ptx"',
+            "kernel_data": f'"{escaped}"',
+            **{"grid_x": self.blocks, "grid_y": 1, "grid_z": 1},
+            **{"block_x": BLOCK, "block_y": 1, "block_z": 1},
+            "shared_mem_bytes": 0,
+            "output_indices": list(range(len(args), len(args) + len(results))),
+        }
+        config = "{" + ", ".join(f"{name} = {value}" for name, value in fields.items()) + "}"
+        call = jax.ffi.ffi_call(
+            "__gpu$xla.gpu.ptx", results, custom_call_api_version=2, legacy_backend_config=config
+        )
+        return list(call(*args)[:-1])
+
+
+@functools.lru_cache(16)
+def ptx(text: str) -> str:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        machine = llvm.Target.from_triple(_TRIPLE).create_target_machine(ARCHITECTURE, opt=1)
+    except RuntimeError:
+        raise Unsupported("this build of llvmlite cannot write for NVIDIA's GPUs") from None
+    return machine.emit_assembly(native.parse(text, machine))
+
+
+def _module(emitter: Emitter) -> str:
+    """Threads lie side by side in the scratch, so that a warp's accesses to it coalesce."""
+    registers = {"lane": "tid", "block": "ctaid", "width": "ntid", "blocks": "nctaid"}
+    declared = [f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}.x()" for name in registers.values()]
+    reads = [
+        f"%{word}.32 = call i32 @llvm.nvvm.read.ptx.sreg.{name}.x()\n"
+        f"%{word} = zext i32 %{word}.32 to i64"
+        for word, name in registers.items()
+    ]
+    declarations, parameters, body = emitter.parts()
+    return "\n".join(
+        [
+            *declared,
+            declarations,
+            f"define ptx_kernel void @kernel({parameters}, i8* noalias %all) nounwind {{\nstart:",
+            *reads,
+            f"""%before = mul i64 %block, %width
+            %thread = add i64 %before, %lane
+            %threads = mul i64 %blocks, %width
+            %spacing = shl i64 %threads, 3
+            %own = shl i64 %thread, 3
+            %scratch = getelementptr i8, i8* %all, i64 %own
+            %shape = bitcast i8* %input{len(emitter.graph.inputs) - 1} to i32*
+            %total.32 = load i32, i32* %shape
+            %total = zext i32 %total.32 to i64
+            br label %next
+          next:
+            %first = phi i64 [%thread, %start], [%later, %again]
+            %left = icmp ult i64 %first, %total
+            br i1 %left, label %entry, label %done""",
+            body,
+            """br label %again
+          again:
+            %later = add i64 %first, %threads
+            br label %next
+          done:
+            ret void
+        }""",
+        ]
+    )

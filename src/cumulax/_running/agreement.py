@@ -1,0 +1,31 @@
+"""How far two backends' results are apart."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import is_double
+
+
+def difference(found: Any, wanted: Any) -> float:
+    """The largest, relative to each array's largest entry. A NaN on one side only is infinite.
+
+    Whole numbers are left out: a count of guarded steps may turn on rounding.
+    """
+    worst = 0.0
+    for pair in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
+        one, other = map(np.asarray, pair)
+        if other.dtype.kind != "f":
+            continue
+        finite = np.isfinite(other)
+        if not np.array_equal(one[~finite], other[~finite], equal_nan=True):
+            return np.inf
+        gap = np.nan_to_num(np.abs(one[finite] - other[finite]), nan=np.inf).max(initial=0)
+        worst = max(worst, gap and gap / max(np.abs(other[finite]).max(), 1e-30))
+    return float(worst)
+
+
+def allowed() -> float:
+    """In float32, rounding may change the number of steps, and the result by their error."""
+    return 1e-6 if is_double() else 2e-2
