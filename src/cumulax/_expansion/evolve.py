@@ -18,7 +18,7 @@ from .._interval import Interval
 from .._method import Failure, Outcome, Request
 from .._model import Model
 from .._solve.solvers import CASH_KARP, HEUN, SHU_OSHER, adopt
-from .._solve.stepping import Control, adaptive_steps, even_steps, step
+from .._solve.stepping import Control, adaptive_steps, even_steps, packed_steps, step
 from .._tensors.templates import Templates
 from . import guard
 from .field import Point, vector_field
@@ -35,6 +35,9 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
     field = jax.jit(vector_field(model, interval, request.increments), inline=True)
     templates = templates.symmetric()
     start = Point(templates, jnp.zeros(()))
+    predicting = not request.increments and not any(t.grade for t in templates.tensors)
+    if predicting and templates.reference.size > 1 and request.solver is request.substeps is None:
+        start = start.apart()
     coarse = request.increments and request.rtol is None and request.solver is None
     solver = SHU_OSHER if coarse else CASH_KARP
     tolerance, thin, longest = _ACCURACY[solver.accuracy]
@@ -52,7 +55,7 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         error = error_norm(held(templates), watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
         control = Control(error, first=held(first_step(model, interval, templates)))
-        point, solved = adaptive_steps(solver, field, start, control, wanted)
+        point, solved = packed_steps(solver, field, start, control, wanted)
     else:
         rate = functools.partial(fastest_rate, held(model), held(interval), request.increments)
         # Rank j decays j times as fast as the mean, and must stay stable too.
@@ -68,7 +71,7 @@ def evolve(model: Model, request: Request, interval: Interval, templates: Templa
         else:
             point, solved = adaptive()
     reference = jnp.where(solved, point.templates.reference, jnp.nan)
-    found, lack = guard.definite(templates.replace(reference, point.templates.tensors).symmetric())
+    found, lack = guard.definite(templates.replace(reference, point.whole(templates).tensors))
     guarded = (point.guarded != 0) | (lack != 0) if templates.system.moving else 0
     return Outcome(found, jnp.where(solved, Failure.NONE, Failure.TOO_STIFF), guarded)
 

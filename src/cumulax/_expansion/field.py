@@ -8,23 +8,43 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import held
-from .._closure.terms import LIKELIHOOD, MU
+from .._closure.terms import GAMMA, LIKELIHOOD, MU
 from .._closure.vertices import Degrees
 from .._interval import Interval
 from .._linalg import matmul, whitener
 from .._model import Coefficients, Model
 from .._tensors.derivatives import Derivatives, taylor
-from .._tensors.einsum import on_legs
+from .._tensors.einsum import on_alike_legs, on_legs
 from .._tensors.evaluate import rates
 from .._tensors.templates import Templates
 from . import guard
 
 
 class Point(NamedTuple):
-    """What the solver steps. `guarded` grows while the guard acts."""
+    """What the solver steps. `guarded` grows while the guard acts.
+
+    With a `transition` Φ, the templates' Γ is only what the noise has added to ΦΓ₀Φᵀ. In that form
+    no error of the solver's leaks from a wide direction of Γ₀ into a thin one.
+    """
 
     templates: Templates
     guarded: Array
+    transition: Array | None = None
+
+    def apart(self) -> "Point":
+        """The same point, with a transition from here. Only a Kalman filter's prediction can."""
+        cov, templates = self.templates.Gamma, self.templates
+        added = templates.replace(
+            templates.reference, {**templates.tensors, GAMMA: jnp.zeros_like(cov)}
+        )
+        return Point(added, self.guarded, jnp.eye(len(cov)))
+
+    def whole(self, start: Templates) -> Templates:
+        templates = self.templates.symmetric()
+        if self.transition is None:
+            return templates
+        cov = templates.Gamma + on_alike_legs(self.transition, start.Gamma, 0, 2)
+        return templates.replace(templates.reference, {**templates.tensors, GAMMA: cov})
 
 
 def sensors(coefficients: Coefficients, seen: Array, x: Array, degree: int) -> tuple[Array, ...]:
@@ -76,6 +96,9 @@ def vector_field(model: Model, interval: Interval, observed: bool) -> Callable:
             template: span * found[template] if template in found else jnp.zeros_like(tensor)
             for template, tensor in tensors.items()
         }
-        return Point(templates.replace(span * motion, changes), held(acting))
+        turning = point.transition
+        if turning is not None:
+            turning = span * matmul(derivatives.drift[1], turning)
+        return Point(templates.replace(span * motion, changes), held(acting), turning)
 
     return field

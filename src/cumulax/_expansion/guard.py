@@ -43,8 +43,8 @@ def guarded_rates(
     plan, tensors = templates.system.plan(observed), templates.tensors
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
-    whiten = _whitener(templates.Gamma)
-    mild, acting = _milder(derivatives, templates.Gamma, matmul(whiten.T, whiten))
+    whiten = thick_whitener(templates.Gamma)
+    mild, acting = milder(derivatives, templates.Gamma, matmul(whiten.T, whiten))
     found = rates(plan, mild, tensors)
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
@@ -53,13 +53,13 @@ def guarded_rates(
     widening = on_alike_legs(whiten, found[GAMMA], 0, 2)
     for template, tensor in tensors.items():
         if template.rank > 2 and template in found:
-            damping = _damping(tensor, found[template], whiten, widening)
+            damping = damping_rate(tensor, found[template], whiten, widening)
             found[template] -= damping * tensor
             acting += damping
     return found, acting
 
 
-def _damping(tensor: Array, rate: Array, whiten: Array, widening: Array) -> Array:
+def damping_rate(tensor: Array, rate: Array, whiten: Array, widening: Array) -> Array:
     """The second limit. `widening` is the covariance's rate of change, whitened."""
     rank = tensor.ndim
     standard = on_alike_legs(whiten, tensor, 0, rank)
@@ -71,7 +71,7 @@ def _damping(tensor: Array, rate: Array, whiten: Array, widening: Array) -> Arra
     return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
 
 
-def _milder(derivatives: Derivatives, cov: Array, precision: Array) -> tuple[Derivatives, Array]:
+def milder(derivatives: Derivatives, cov: Array, precision: Array) -> tuple[Derivatives, Array]:
     def square(name: str, degree: int) -> Array:
         tensor = getattr(derivatives, name)[degree]
         return _square(tensor, degree, cov, None if name == "observation" else precision)
@@ -107,7 +107,7 @@ def milder_sensor(
 
 
 def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Tensors, Array]:
-    whiten, before = _whitener(kalman[GAMMA]), _whitener(prior_cov)
+    whiten, before = thick_whitener(kalman[GAMMA]), thick_whitener(prior_cov)
     shift, change = matmul(whiten, full[MU] - kalman[MU]), full[GAMMA] - kalman[GAMMA]
     size = root((shift**2).sum() / 4 + (on_alike_legs(whiten, change, 0, 2) ** 2).sum())
 
@@ -117,7 +117,7 @@ def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Te
     room = jnp.maximum(trace(prior_cov - kalman[GAMMA]), 0.0) + _WIDENING
     weight = jnp.minimum(saturate(size, _CORRECTION), saturate(trace(change), room / 2))
     found = {t: tensor - (1 - weight) * (tensor - kalman.get(t, 0.0)) for t, tensor in full.items()}
-    whiten, acting = _whitener(found[GAMMA]), 1 - weight
+    whiten, acting = thick_whitener(found[GAMMA]), 1 - weight
     for template, tensor in found.items():
         if template.rank > 2:
             # A hard bound, so that a second update with nothing seen changes nothing.
@@ -168,5 +168,5 @@ def _square(tensor: Array, legs: int, cov: Array, precision: Array | None) -> Ar
     return (dual * tensor).sum() / math.factorial(legs)
 
 
-def _whitener(cov: Array) -> Array:
+def thick_whitener(cov: Array) -> Array:
     return soft_whitener(cov, THIN * jnp.abs(diagonal(cov)))

@@ -102,7 +102,7 @@ def cross(
         return even_steps(solver, field, joint, request.substeps, wanted)
     error = _error_norm(held(joint.reference), held(fine), tolerance)
     outline = Templates.gaussian(system, joint.reference, joint.rest)
-    control = Control(error, first=first_step(*held((model, interval, outline))))
+    control = Control(error, first=held(first_step(model, interval, outline)))
     wanted &= all_finite((joint, fine))
     end, solved = adaptive_steps(solver, field, joint, control, wanted)
     if not joint.higher:
@@ -179,8 +179,8 @@ def _corrected(
     """Add the terms above grade 0, under the filter's guard."""
     skewed = any(template.zeta > 2 for template in joint.higher)
     plan = corrections(system, skewed, joint.precision is not None)
-    whiten = guard._whitener(cov)
-    mild, _ = guard._milder(found, cov, gram(whiten.T))
+    whiten = guard.thick_whitener(cov)
+    mild, _ = guard.milder(found, cov, gram(whiten.T))
     terms = rates(plan, mild, {GAMMA: cov, CROSS: link, **joint.higher})
     motion = rate.reference + terms.get(MU, 0.0)
     if len(found.drift) > 2:
@@ -206,7 +206,7 @@ def _corrected(
     # One damping for a whole rank, so that a state that stands still stays equal to its start.
     widening = on_alike_legs(whiten, (widening + widening.T) / 2, 0, 2)
     dampings = {
-        t.rank: guard._damping(tensor, terms[t], whiten, widening)
+        t.rank: guard.damping_rate(tensor, terms[t], whiten, widening)
         for t, tensor in joint.higher.items()
         if t == leading(t.rank) and t in terms
     }

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._closure.terms import Template
 from .._closure.vertices import LINEAR
 from .._interval import Interval
-from .._linalg import diagonal, matmul, soft_whitener
+from .._linalg import diagonal, matmul, soft_whitener, square_root
 from .._model import Model
 from .._tensors.einsum import on_legs
 from .._tensors.symmetry import symmetric
@@ -94,25 +94,32 @@ def error_norm(
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
-        errors, now = estimate.templates.symmetric(), point.templates.symmetric()
+        errors, now = estimate.templates.symmetric(), point.whole(start)
         variance = jnp.abs(diagonal(now.Gamma))
         # A variance that grows from 0 is judged by what it will be at the interval's end.
         skew = _skew(now) if variance.size > 1 else None
         blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or THIN, THIN))
         floor = variance * (least + blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
-        whiten = soft_whitener(now.Gamma, floor)
+        whiten = fine = soft_whitener(now.Gamma, floor)
+        turned = []
+        if point.transition is not None:
+            added = jnp.abs(diagonal(point.templates.Gamma))
+            fine = soft_whitener(
+                now.Gamma, floor - least * (variance - added) + 10 * rounding * variance
+            )
+            turned = [2 * matmul(whiten, matmul(estimate.transition, square_root(start.Gamma)))]
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
         slack = rounding * jnp.abs(now.reference) + 1e-3 * allowed * moved
         shift = errors.reference - jnp.clip(errors.reference, -slack, slack)
         # A state that is known exactly has no standard deviation, so its movement stands in.
         certain = jnp.where((variance > 0) | (shift == 0), 0.0, shift / (1e-2 * moved))
-        sizes = [matmul(whiten, shift), certain]
+        sizes = [matmul(whiten, shift), certain, *turned]
         scale = jnp.where(variance > 0, jax.lax.rsqrt(variance + floor), 0.0)
         for template in watched:
             tensor = errors.tensors[template]
             if template.rank <= 2:
-                sizes.append(on_legs(whiten, tensor, range(template.rank)))
+                sizes.append(on_legs(fine, tensor, range(template.rank)))
                 continue
             sizes.append(_standardised(tensor, scale) / template.rank)
         largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])

@@ -1,6 +1,7 @@
 """The default Diffrax solvers, and fitting a stock one to this library's loop."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -42,27 +43,32 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        """Each slope goes at once into the stages that wait for it, so none is stored."""
+        """Each slope goes at once into the sums that wait for it, so none is stored.
+
+        Each leaf has a queue: the states of the stages to come, then the step, then its error.
+        """
         control, count = terms.contr(t0, t1), len(self.stages)
 
-        def stage(state: tuple, given: tuple) -> tuple[tuple, None]:
-            ((y, *waiting), totals), (share, ahead, last) = state, given
-            slope = terms.vf(t0 + share * (t1 - t0), y, args)
+        def stage(queues: Any, given: tuple) -> tuple[Any, None]:
+            share, weights = given
+            slope = terms.vf(t0 + share * (t1 - t0), jax.tree.map(lambda q: q[0], queues), args)
 
-            def add(total: Any, weight: Any) -> Any:
-                return jax.tree.map(lambda a, k: a + weight * k, total, slope)
+            def advance(queue: Any, y: Any, k: Any) -> Any:
+                moved = jnp.concatenate([queue[1:count], y[None], queue[count:]])
+                return (
+                    moved + jax.lax.broadcast_in_dim(control * weights, queue.shape, [0]) * k[None]
+                )
 
-            waiting = list(map(add, [*waiting, y0], ahead * control))
-            return (waiting, list(map(add, totals, last * control))), None
+            return jax.tree.map(advance, queues, y0, slope), None
 
-        shares = np.array([0.0, *map(sum, self.stages)])
-        ahead = np.zeros((count + 1, count))
+        shares, table = np.array([0.0, *map(sum, self.stages)]), np.zeros((count + 1, count + 2))
         for later, row in enumerate(self.stages):
             for earlier, weight in enumerate(row):
-                ahead[earlier, later - earlier] = weight
-        last = np.c_[self.weights, np.subtract(self.weights, self.embedded)]
-        start = [y0] * count, [jax.tree.map(jnp.zeros_like, y0)] * 2
-        change, error = jax.lax.scan(stage, start, (shares, ahead, last))[0][1]
+                table[earlier, later - earlier] = weight
+        table[:, count:] = np.c_[self.weights, np.subtract(self.weights, self.embedded)]
+        start = jax.tree.map(lambda y: jnp.stack([y] * count + [jnp.zeros_like(y)] * 2), y0)
+        queues = jax.lax.scan(stage, start, (shares, table))[0]
+        change, error = (jax.tree.map(operator.itemgetter(row), queues) for row in (-2, -1))
         y1 = jax.tree.map(jnp.add, y0, change)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .implicit import softly
@@ -54,6 +55,25 @@ def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) ->
     if count == 1:
         return one(start, 0)[0]
     return jax.lax.scan(jax.checkpoint(one), start, jnp.arange(count, dtype=float))[0]
+
+
+def packed_steps(
+    solver: Any, field: Callable, y: Any, control: Control, wanted: Any
+) -> tuple[Any, Array]:
+    """As `adaptive_steps`, on the state as one vector, which a GPU moves in one launch.
+
+    A batch then shares no part of it.
+    """
+    vector, unpack = ravel_pytree(y)
+
+    def error(estimate: Array, end: Array, t0: Array, t1: Array) -> Array:
+        return control.error(unpack(estimate), unpack(end), t0, t1)
+
+    def slope(t: Array, vector: Array) -> Array:
+        return ravel_pytree(field(t, unpack(vector)))[0]
+
+    end, solved = adaptive_steps(solver, slope, vector, Control(error, None, control.first), wanted)
+    return unpack(end), solved
 
 
 def adaptive_steps(
