@@ -16,10 +16,10 @@ from tqdm import tqdm
 import cumulax as cx
 
 from . import cache, runtime
-from .commands import compare, examples, filter, fit, simulate
+from .commands import check, compare, examples, filter, fit, simulate
 from .wording import Wording
 
-_COMMANDS = (compare, simulate, filter, fit, examples)
+_COMMANDS = (compare, simulate, filter, fit, examples, check)
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
