@@ -80,20 +80,9 @@ def misses(states, sensors, seeds, **options):
     return {case: size for case, size in found.items() if not size < 1e-3}
 
 
-# A prior of 1e6 and of low rank, whose thin directions the filter's default steps do not resolve.
-HARD = {17, 31, 51}
-
-
 @pytest.mark.parametrize(("states", "sensors"), [(1, 1), (2, 1), (3, 2)])
 def test_linear_models_equal_the_oracle(states, sensors):
-    assert not misses(states, sensors, set(range(100)) - (HARD if states == 3 else set()))
-
-
-@pytest.mark.parametrize(
-    "rtol", [1e-9, pytest.param(None, marks=pytest.mark.xfail(reason="the filter's steps"))]
-)
-def test_huge_priors_of_low_rank(rtol):
-    assert not misses(3, 2, HARD, rtol=rtol)
+    assert not misses(states, sensors, range(100))
 
 
 def bent_case(seed, states, sensors):

@@ -34,7 +34,7 @@ from .field import derivatives_during
 from .steps import first_step
 
 # The estimated error allowed per interval: on a linear model, where it is the only one, and else.
-_EXACT, _ROUGH = 2e-6, 2e-3
+_EXACT, _ROUGH = 1e-7, 2e-3
 # The share of the sizes of its two parts by which a variance's rest may be negative.
 _CANCELLED = 0.4
 

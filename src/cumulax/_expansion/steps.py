@@ -90,6 +90,8 @@ def error_norm(
     So does one that is thinner than the series can resolve, unless `rtol` asks for more.
     """
     rounding = 4 * float(jnp.finfo(start.reference.dtype).eps)
+    # The share of its movement by which a mean may err, however well it is known.
+    forgiven = 1e-5 if start.system.degrees[:2] == (1, 0) and thin < 1e-6 else 1e-3
     fresh = diagonal(start.Gamma) <= 0
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
 
@@ -99,18 +101,18 @@ def error_norm(
         # A variance that grows from 0 is judged by what it will be at the interval's end.
         skew = _skew(now) if variance.size > 1 else None
         blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or THIN, THIN))
-        floor = variance * (least + blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
-        whiten = fine = soft_whitener(now.Gamma, floor)
+        floor = variance * (blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
+        whiten = fine = soft_whitener(now.Gamma, floor + least * variance)
         turned = []
         if point.transition is not None:
-            added = jnp.abs(diagonal(point.templates.Gamma))
-            fine = soft_whitener(
-                now.Gamma, floor - least * (variance - added) + 10 * rounding * variance
-            )
+            # Only what the noise adds can err in Γ, so its error is judged by its own size.
+            floor += least * jnp.abs(diagonal(point.templates.Gamma))
+            fine = soft_whitener(now.Gamma, floor + 10 * rounding * variance)
+            whiten = soft_whitener(now.Gamma, floor + least / 30 * variance)
             turned = [2 * matmul(whiten, matmul(estimate.transition, square_root(start.Gamma)))]
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
-        slack = rounding * jnp.abs(now.reference) + 1e-3 * allowed * moved
+        slack = rounding * jnp.abs(now.reference) + forgiven * allowed * moved
         shift = errors.reference - jnp.clip(errors.reference, -slack, slack)
         # A state that is known exactly has no standard deviation, so its movement stands in.
         certain = jnp.where((variance > 0) | (shift == 0), 0.0, shift / (1e-2 * moved))
