@@ -46,6 +46,8 @@ class Remedy(enum.Enum):
     AFTER_START = "New rows must not come before the last time of `start`."
     WIDER_GRID = "Widen `bounds` or raise `points`."
     TRACKING = "Use `cx.Tracking`, which follows a state that leaves its noiseless path."
+    MIXTURE = "Use `cx.Mixture`, which follows a wide posterior and several modes."
+    MORE_COMPONENTS = "Raise `components`."
     LOWER_ORDER = "Try a lower `order`."
     HIGHER_ORDER = "The next `order` up shows how far off this one is."
     PARTICLES = "Check with `cx.Particles`."

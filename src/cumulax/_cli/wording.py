@@ -15,6 +15,7 @@ REMEDIES = {
     Remedy.STIFF_SOLVER: "",
     Remedy.AFTER_START: "New rows must not come before the end of --state.",
     Remedy.TRACKING: 'Use the method "tracking", which follows a state off its noiseless path.',
+    Remedy.MIXTURE: 'Use the method "mixture", which follows a wide posterior and several modes.',
     Remedy.PARTICLES: 'Check with the method "particles".',
     Remedy.PRECISE_SENSORS: 'For precise sensors use the method "tracking".',
     Remedy.MARK_MISSING: (

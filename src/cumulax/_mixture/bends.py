@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from .._closure.vertices import Degrees
 from .._expansion.guard import root
-from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener, whitener
 from .._model import Coefficients
 from .._tensors.derivatives import taylor
@@ -40,31 +39,35 @@ def dynamic_bend(gauge: Gauge, templates: Templates) -> Array:
     return (form * cov).sum()
 
 
-def bend_form(
-    gauge: Gauge, interval: Interval, increments: bool, whole: Array, templates: Templates
-) -> Float[Array, "d d"]:
-    """M, for which vᵀMv is the mean square of the nonlinear terms that a step v brings.
+def bend_forms(
+    gauge: Gauge, increments: bool, whole: Array, templates: Templates
+) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    """For the dynamics and for the sensors, M: a step v brings nonlinear terms of mean square vᵀMv.
 
     Their other legs range over the `whole` mixture's covariance. What they move is measured in
     the component's predicted standard deviations, or in the sensors' noise.
     """
     x, cov = templates.reference, templates.Gamma
     terms = _dynamics(gauge, x)
-    half = jnp.eye(x.size) + 0.0 * terms.slope
-    ahead = matmul(matmul(half, cov), half.T) + matmul(terms.noise, terms.noise.T)
-    whiten = whitener_of(ahead, _variances(terms.drift, cov) + 0.0 * diagonal(whole))
+    whiten = whitener_of(cov + matmul(terms.noise, terms.noise.T), _variances(terms.drift, cov))
     _, slope, *curved = taylor(gauge.now.observation, x, gauge.degrees.observation)
     by_noise = whitener(gauge.now.noise_cov(len(slope)))[0]
     if increments:
         by_noise *= root(gauge.span)
-    random = _form(terms.diffusion, 2, whiten, whole) + _form(curved, 1, by_noise, whole)
+    diffusion, sensor = _form(terms.diffusion, 2, whiten, whole), _form(curved, 1, by_noise, whole)
     # The drift's terms add up over the rows that the filter remembers, and the others in squares.
-    forgotten = (matmul(whiten, terms.noise) ** 2).sum() + root(
-        jnp.abs((terms.slope * terms.slope.T).sum())
-    )
-    forgotten += ((_form([slope], 1, by_noise, whole) + random) * whole).sum()
-    form = _form(terms.drift, 1, whiten, whole) + forgotten / (1 + forgotten) * random
-    return form
+    forgotten = root(jnp.abs((terms.slope * terms.slope.T).sum()))
+    forgotten += (matmul(whiten, terms.noise) ** 2).sum()
+    forgotten += ((_form([slope], 1, by_noise, whole) + sensor + diffusion) * whole).sum()
+    share = forgotten / (1 + forgotten)
+    return _form(terms.drift, 1, whiten, whole) + share * diffusion, share * sensor
+
+
+def skew_form(cov: Array, skew: Array) -> Float[Array, "d d"]:
+    """As `bend_forms`, for the earlier bends that have left a law with this third cumulant."""
+    whiten = whitener_of(cov)
+    rows = matmul(whiten.T, on_alike_legs(whiten, skew, 0, 3).reshape(len(cov), -1))
+    return matmul(rows, rows.T) / 6
 
 
 class _Dynamics(NamedTuple):

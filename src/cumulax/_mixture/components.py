@@ -1,12 +1,13 @@
 """A mixture's components, and taking each of them through one step of the engine."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._arrays import all_finite, held
 from .._closure.system import System
@@ -19,7 +20,7 @@ from .moments import pack, unpack
 # A component of less weight is not stepped. Its square must still be a float32.
 NEGLIGIBLE = 1e-18
 # A path fails when components with more than this share of its weight fail in one step.
-_MOST_LOST = 0.02
+MOST_LOST = 0.02
 
 
 class Components(eqx.Module):
@@ -30,19 +31,25 @@ class Components(eqx.Module):
         cumulants: from rank 1 on, packed, with a row for each component.
         log_likelihood: of all the values so far.
         pace: how long the components may go between cuts; 0 before that is known.
+        passes: how many the last interval took, which the smoother retraces.
     """
 
     weights: Float[Array, " k"]
     cumulants: tuple[Array, ...]
     log_likelihood: Float[Array, ""]
     pace: Float[Array, ""]
+    passes: Int[Array, ""]
     system: System = eqx.field(static=True)
 
     @classmethod
     def whole(cls, templates: Templates, count: int) -> "Components":
         """All the weight on one component."""
         rows = tuple(jnp.tile(x[None], (count, 1)) for x in packed(templates))
-        return cls(jnp.eye(count)[0], rows, jnp.zeros(()), jnp.zeros(()), templates.system)
+        weights, zero = jnp.zeros(count).at[0].set(1.0), jnp.zeros(())
+        return cls(weights, rows, zero, zero, jnp.int32(0), templates.system)
+
+    def replace(self, **changes: Any) -> "Components":
+        return dataclasses.replace(self, **changes)
 
     def templates(self, row: Sequence[Array]) -> Templates:
         """One component, from its row of `cumulants`."""
@@ -52,11 +59,6 @@ class Components(eqx.Module):
 
     def each(self, function: Callable[[Templates], Any]) -> Any:
         return jax.lax.map(lambda row: function(self.templates(row)), self.cumulants)
-
-    def average(self, function: Callable[[Templates], Any]) -> Any:
-        """The weighted mean of a function of one component."""
-        weigh = lambda x: jnp.tensordot(self.weights, x, 1, precision="highest")  # noqa: E731
-        return jax.tree.map(weigh, self.each(function))
 
     def heaviest(self) -> tuple[Array, ...]:
         place = jnp.argmax(self.weights)
@@ -104,10 +106,12 @@ def step_each(components: Components, now: Coefficients, operation: Callable) ->
     sound, best = gains > -jnp.inf, held(gains).max()
     weights = jnp.where(sound, before * jnp.exp(jnp.where(sound, gains - best, 0.0)), 0.0)
     total = weights.sum()
-    failed = jnp.where(sound, 0.0, before).sum() > _MOST_LOST
+    failed = jnp.where(sound, 0.0, before).sum() > MOST_LOST
     cause = jnp.where(stiff.any(), Failure.TOO_STIFF, Failure.NOT_FINITE)
     log_likelihood = components.log_likelihood + best + jnp.log(total)
-    found = Components(weights / total, rows, log_likelihood, components.pace, components.system)
+    found = components.replace(
+        weights=weights / total, cumulants=rows, log_likelihood=log_likelihood
+    )
     mostly = jnp.where(guarded, weights, 0.0).sum() > total / 2
     return Stepped(found, jnp.where(failed, cause, 0).astype(jnp.int32), mostly)
 

@@ -5,7 +5,6 @@ it. That is done once for each component, with a window at its own mean. Any oth
 one times exp(τ·s), which only shifts the argument of the cumulant generating function.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -25,11 +24,14 @@ from .._tensors.einsum import on_alike_legs
 from .._tensors.templates import Templates
 from .bends import whitener_of
 from .components import NEGLIGIBLE, Components
-from .moments import cumulants_of, moments_of, pack, unpack
-from .windows import BEYOND, Windows
+from .moments import cumulants_of, moments_of, pack, squares, unpack
+from .windows import Windows
 
 # Where the change of a piece's covariance, relative to itself, begins to be held back.
 _RESHAPED = 0.27
+# The series may raise a piece's log weight by about this much, plus this share of its square
+# distance, so that the tails still fall.
+_RAISED, _RAISED_SHARE = 0.5, 0.15
 
 
 def cut(components: Components, windows: Windows) -> Components:
@@ -55,18 +57,32 @@ def cut(components: Components, windows: Windows) -> Components:
     )
     weights = _folded(weights[None])[0]
     means = _folded(sums) / weights[None]
-    centres = jnp.concatenate([means[:, :1]] * BEYOND + [means] + [means[:, -1:]] * BEYOND, 1)
+    centres = _unfolded(means)
     central = [
         _folded(total) / weights[None] for total in jax.lax.scan(merge, zeros[1:], pieces)[0]
     ]
     rows = cumulants_of(means + windows.origin[:, None], central)
-    return dataclasses.replace(components, weights=weights, cumulants=tuple(x.T for x in rows))
+    return components.replace(weights=weights, cumulants=tuple(x.T for x in rows))
+
+
+def gaussian_pieces(templates: Templates, windows: Windows) -> tuple[Array, Array, Array]:
+    """By new component: this one's share there, and that piece's shift and packed covariance."""
+    shares, (shifts, covs, *_) = _pieces(templates, windows)
+    shifts -= (templates.reference - windows.origin)[:, None]
+    shares = shares[None] + NEGLIGIBLE
+    total = _folded(shares)
+    mean = _folded(shares * shifts) / total
+    return total[0], mean, _folded(shares * (covs + squares(shifts - _unfolded(mean)))) / total
 
 
 def _folded(sums: Array) -> Array:
-    """The windows beyond each end join the last one, which so holds a whole tail."""
-    ends = (part.sum(1, keepdims=True) for part in (sums[:, : BEYOND + 1], sums[:, -BEYOND - 1 :]))
-    return jnp.concatenate([next(ends), sums[:, BEYOND + 1 : -BEYOND - 1], next(ends)], 1)
+    """The window beyond each end joins its neighbour, which so holds a whole tail."""
+    first, last = sums[:, :2].sum(1, keepdims=True), sums[:, -2:].sum(1, keepdims=True)
+    return jnp.concatenate([first, sums[:, 2:-2], last], 1)
+
+
+def _unfolded(values: Array) -> Array:
+    return jnp.concatenate([values[:, :1], values, values[:, -1:]], 1)
 
 
 def _pieces(templates: Templates, windows: Windows) -> tuple[Array, list[Array]]:
@@ -75,7 +91,7 @@ def _pieces(templates: Templates, windows: Windows) -> tuple[Array, list[Array]]
     variance = (u * matmul(templates.Gamma, u)).sum()
     distance = windows.centres - (u * offset).sum()
     tilt = distance / windows.variance
-    squares = distance**2 / (variance + windows.variance)
+    far = distance**2 / (variance + windows.variance)
     gaussian, beyond = _narrowed(templates, u, windows.variance)
     # Entry n of a rank is that rank's n-th derivative by the tilt.
     slopes: list[list[Array]] = [[] for _ in range(len(beyond) + 1)]
@@ -83,12 +99,11 @@ def _pieces(templates: Templates, windows: Windows) -> tuple[Array, list[Array]]
         for rank in range(tensor.ndim, -1, -1):
             slopes[rank].append(tensor)
             tensor = matmul(u[None], tensor)[0] if rank else tensor
-    mild = tilt * guard.saturate(
-        jnp.abs(tilt) * _reshaping(gaussian + slopes[2][0], slopes[2][1:]), _RESHAPED
-    )
+    rate = _reshaping(gaussian + slopes[2][0], slopes[2][1:])
+    mild = tilt * guard.saturate(jnp.abs(tilt) * rate, _RESHAPED)
     correction = mild * _taylor([x[None] for x in slopes[0]], mild, 1)[0]
-    correction *= guard.saturate(correction, 0.5 + 0.15 * squares)
-    logs = correction - squares / 2
+    correction *= guard.saturate(correction, _RAISED + _RAISED_SHARE * far)
+    logs = correction - far / 2
     shares = jnp.exp(logs - held(logs).max())
     shares /= shares.sum()
     shifts, cov, *higher = (_taylor([pack(x) for x in own], mild, 0) for own in slopes[1:])
@@ -142,5 +157,4 @@ def _conserved(
     spread = (variance > 1e-12) & (widths.min() > 0)
     ratio = jnp.where(spread, variance / jnp.where(spread, total, 1.0), 1.0)
     stretch = (ratio - 1) / jnp.where(spread, widths, 1.0)
-    squares = jax.vmap(lambda x: pack(jnp.outer(x, x)), 1, 1)(along)
-    return jnp.sqrt(ratio) * shifts, cov + stretch[None] * squares
+    return jnp.sqrt(ratio) * shifts, cov + stretch[None] * squares(along)

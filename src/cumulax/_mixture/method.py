@@ -17,14 +17,16 @@ from .._arrays import held, whole_number
 from .._closure.vertices import LINEAR, Degrees
 from .._distributions.blend import Blend
 from .._distributions.hermite import Hermite
+from .._expansion.factor import factor
 from .._expansion.methods import Series, Tracking
 from .._expansion.report import user_cumulants
 from .._expansion.update import update
 from .._interval import Interval
-from .._method import AbstractMethod, Outcome, Request, Summary
+from .._method import AbstractSmoother, Outcome, Request, Summary
 from .._model import Coefficients, Model
+from .backward import go_back
 from .components import Components, step_each
-from .crossing import cross
+from .crossing import Crossing
 from .moments import pack, pooled, unpack
 
 
@@ -36,7 +38,7 @@ class Slices(eqx.Module):
     degrees: Degrees = eqx.field(static=True)
 
 
-class Mixture(AbstractMethod):
+class Mixture(AbstractSmoother):
     """`components` expansions of one `order` side by side, for wide posteriors and several modes.
 
     On a linear model, or with one component, it is `Tracking`.
@@ -61,7 +63,7 @@ class Mixture(AbstractMethod):
 
     def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Any:
         # The weights are likelihoods, whether or not the caller wants the total.
-        weighed = dataclasses.replace(request, cumulants=1, log_likelihood=True)
+        weighed = dataclasses.replace(request, cumulants=1, log_likelihood=True, smoothing=False)
 
         def start(order: int) -> Any:
             return Tracking(order).begin(model, weighed, interval, path).templates
@@ -77,7 +79,11 @@ class Mixture(AbstractMethod):
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         if isinstance(belief, Series):
             return self._single.evolve(model, request, interval, belief)
-        return _on_both(cross, belief, model, request, interval, belief.degrees)
+
+        def cross(model: Model, interval: Interval, components: Components) -> Outcome:
+            return Crossing(model, request, interval, belief.degrees).run(components)
+
+        return _on_both(cross, belief, model, interval)
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         if isinstance(belief, Series):
@@ -87,11 +93,40 @@ class Mixture(AbstractMethod):
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         if isinstance(belief, Series):
             return self._single.summary(model, request, belief)
-        found, estimate = _user_cumulants(model, belief.main, request.cumulants), None
-        if belief.check is not None:
-            estimate = jnp.abs(held(found[0]) - _user_cumulants(held(model), belief.check, 1)[0])
-            estimate = jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
-        return Summary(found, None, estimate, _law(model, belief.main) if request.law else None)
+        found = _user_cumulants(model, belief.main, request.cumulants)
+        law = _law(model, belief.main) if request.law else None
+        return Summary(found, None, _estimate(model, belief, found[0]), law)
+
+    def keep(self, model: Model, belief: Any) -> Any:
+        return self._single.keep(model, belief) if isinstance(belief, Series) else belief
+
+    def turn(self, model: Model, belief: Any) -> Any:
+        if isinstance(belief, Series):
+            return self._single.turn(model, belief)
+
+        def last(own: Components) -> Components:
+            # Only the way back from other coordinates needs more than the covariance.
+            ranks = 2 if model.coordinates is None else None
+            return own.replace(cumulants=own.cumulants[:ranks], passes=jnp.int32(0))
+
+        return Slices(last(belief.main), last(belief.check), belief.degrees)
+
+    def step_back(
+        self, model: Model, request: Request, interval: Interval, like: Any, kept: Any, later: Any
+    ) -> Outcome:
+        if isinstance(like, Series):
+            return self._single.step_back(model, request, interval, like, kept, later)
+        main = go_back(Crossing(model, request, interval, like.degrees), kept.main, later.main)
+        coarse = Crossing(held(model), request, held(interval), like.degrees)
+        check = go_back(coarse, held(kept.check), held(later.check)).belief
+        return main._replace(belief=Slices(main.belief, check, like.degrees))
+
+    def smoothed_summary(self, model: Model, smoothed: Any) -> tuple[Summary, Array]:
+        if not isinstance(smoothed, Slices):
+            return self._single.smoothed_summary(model, smoothed)
+        mean, cov = _user_cumulants(model, smoothed.main, 2)
+        cov += jnp.diag(held(factor(cov).added))
+        return Summary((mean, cov), None, _estimate(model, smoothed, mean)), jnp.bool_(False)
 
     def log_likelihood(self, belief: Any) -> Array:
         if isinstance(belief, Series):
@@ -121,6 +156,13 @@ def _update_each(model: Model, interval: Interval, components: Components) -> Ou
     one = eqx.filter_checkpoint(update, prevent_cse=False)
     now = interval.at_end(model)
     return Outcome(*step_each(components, now, lambda own, _: one(model, interval, own)))
+
+
+def _estimate(model: Model, belief: Slices, mean: Array) -> Array | None:
+    if belief.check is None:
+        return None
+    distance = jnp.abs(held(mean) - _user_cumulants(held(model), belief.check, 1)[0])
+    return jnp.where(jnp.isnan(distance), jnp.inf, distance)
 
 
 def _user_cumulants(model: Model, components: Components, count: int) -> tuple[Array, ...]:

@@ -24,6 +24,12 @@ def unpack(packed: Array, states: int, rank: int) -> Array:
     return _take(packed, np.array(places)).reshape((states,) * rank + packed.shape[1:])
 
 
+def squares(columns: Float[Array, "d n"]) -> Float[Array, "entries n"]:
+    """Each column's outer product with itself."""
+    first, second = np.array(list(_entries(len(columns), 2))).T
+    return _take(columns, first) * _take(columns, second)
+
+
 def moments_of(cumulants: Sequence[Array]) -> list[Array]:
     moments: list[Array] = []
     for cumulant in cumulants:
