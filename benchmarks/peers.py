@@ -16,6 +16,8 @@ from cd_dynamax.dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kal
 from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as forms
 from problems import Problem
 
+import cumulax as cx
+
 
 class _Function:
     """cd-dynamax asks for an object with a method `f(x, u, t)`."""
@@ -46,14 +48,47 @@ def _batched(problem: Problem, one: Callable) -> Callable:
     return lambda data: means(data.values)
 
 
+def _solving(solver: Any, gap: float, steps: int) -> dict[str, Any]:
+    # A hair more than the step, so that rounding never adds one.
+    return {"solver": solver, "dt0": gap / steps * (1 + 1e-9), "max_steps": steps + 1}
+
+
+def _parameters(model: cx.Model, noise_cov: Callable) -> Any:
+    now = model.at(jnp.zeros(()), {})
+    mean, cov = model.prior()
+    cov += 1e-12 * jnp.eye(mean.size)  # The UKF needs a Cholesky factor.
+
+    def square(factor: Any) -> Any:
+        return jnp.pad(factor, ((0, 0), (0, mean.size - factor.shape[1])))
+
+    return forms.ParamsCDNLGSSM(
+        forms.ParamsLGSSMInitial(_Function(lambda x, t: mean), _Function(lambda x, t: cov)),
+        forms.ParamsCDNLGSSMDynamics(
+            _Function(lambda x, t: now.drift(x)),
+            _Function(lambda x, t: square(now.diffusion(mean if x is None else x))),
+            _Function(lambda x, t: jnp.eye(mean.size)),
+            1.0,
+        ),
+        forms.ParamsCDNLGSSMEmissions(
+            _Function(lambda x, t: now.observation(x)), _Function(lambda x, t: noise_cov(t))
+        ),
+    )
+
+
+def cd_dynamax_log_likelihood(model: cx.Model, data: cx.Samples, steps: int) -> Any:
+    """Its EKF's, on evenly spaced samples, with `steps` steps of order 5 between them."""
+    ts = np.asarray(data.ts - data.ts[0])
+    params = _parameters(model, lambda t: model.noise**2 * jnp.eye(data.ys.shape[-1]))
+    solving = _solving(diffrax.Dopri5(), ts[1], steps) | {"throw": False}
+    settings = EKFHyperParams(state_order="first", diffeqsolve_settings=solving)
+    options = {"output_fields": ["marginal_loglik"], "warn": False}
+    found = cdnlgssm_filter(params, data.ys, jnp.asarray(ts)[:, None], settings, **options)
+    return found.marginal_loglik
+
+
 def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
     """`name` is "EKF", "UKF" or "EnKF", with 100 members. Each takes `steps` steps per row."""
-    now = problem.model.at(jnp.zeros(()), {})
-    mean, cov = problem.model.prior()
-    cov += 1e-12 * jnp.eye(mean.size)  # The UKF needs a Cholesky factor.
-    gap = problem.ts[1] - problem.ts[0]
-    # A hair more than the step, so that rounding never adds one.
-    solving = {"solver": diffrax.Heun(), "dt0": gap / steps * (1 + 1e-9), "max_steps": steps + 1}
+    solving = _solving(diffrax.Heun(), problem.ts[1] - problem.ts[0], steps)
     # Heun's steps can leave the UKF's covariance with no Cholesky factor.
     settings = {
         "EKF": EKFHyperParams(state_order="first", diffeqsolve_settings=solving),
@@ -61,23 +96,9 @@ def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
         "EnKF": EnKFHyperParams(N_particles=100, diffeqsolve_settings=solving),
     }[name]
 
-    def square(factor: Any) -> Any:
-        return jnp.pad(factor, ((0, 0), (0, mean.size - factor.shape[1])))
-
     def one(values: Any, key: Any) -> Any:
         ts, ys, noise_cov = _as_samples(problem, values)
-        params = forms.ParamsCDNLGSSM(
-            forms.ParamsLGSSMInitial(_Function(lambda x, t: mean), _Function(lambda x, t: cov)),
-            forms.ParamsCDNLGSSMDynamics(
-                _Function(lambda x, t: now.drift(x)),
-                _Function(lambda x, t: square(now.diffusion(mean if x is None else x))),
-                _Function(lambda x, t: jnp.eye(mean.size)),
-                1.0,
-            ),
-            forms.ParamsCDNLGSSMEmissions(
-                _Function(lambda x, t: now.observation(x)), _Function(lambda x, t: noise_cov(t))
-            ),
-        )
+        params = _parameters(problem.model, noise_cov)
         options = {"output_fields": ["filtered_means"], "key": key, "warn": False}
         found = cdnlgssm_filter(params, ys, jnp.asarray(ts)[:, None], settings, **options)
         return found.filtered_means

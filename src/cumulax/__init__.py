@@ -17,12 +17,14 @@ from ._forecast import forecast
 from ._grid.method import Grid
 from ._mixture.method import Mixture
 from ._model import Model
+from ._paper.augmented import augmented
 from ._paper.equations import equations
 from ._paper.fields import gaussian_fields
 from ._particles import Particles
 from ._simulate import simulate
 from ._smooth.api import smooth
 from ._tables.api import read
+from ._tensors.templates import Templates
 
 __version__ = _version("cumulax")
 
@@ -40,7 +42,9 @@ __all__ = [
     "Posterior",
     "Samples",
     "SmallNoise",
+    "Templates",
     "Tracking",
+    "augmented",
     "bounded",
     "equations",
     "filter",

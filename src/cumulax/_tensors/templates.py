@@ -15,7 +15,11 @@ from .symmetry import symmetric
 class Templates(eqx.Module):
     """The posterior as a series: a reference point x̄, and graded cumulants of X − x̄.
 
-    Everything is in the working coordinates. A moving reference has no tensor of rank 1.
+    It is the state of `cx.augmented`, a PyTree. Everything is in the working coordinates.
+
+    Attributes:
+        reference: x̄, the noiseless path. One that follows the mean has no tensor of rank 1.
+        tensors: `mu`, `Gamma` and the terms of higher grade, which `cx.equations` lists.
     """
 
     reference: Float[Array, " d"]
@@ -37,12 +41,12 @@ class Templates(eqx.Module):
         return self.replace(self.reference, tensors)
 
     @property
-    def mu(self) -> Float[Array, " d"]:
+    def mu(self) -> Float[Array, "... d"]:
         """The paper's εμ(t;t): the Gaussian filter's mean, less x̄."""
         return self.tensors.get(MU, jnp.zeros_like(self.reference))
 
     @property
-    def Gamma(self) -> Float[Array, "d d"]:
+    def Gamma(self) -> Array:
         """The paper's ε²Γ(t,t;t): the Gaussian filter's covariance."""
         return self.tensors[GAMMA]
 
