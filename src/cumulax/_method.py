@@ -118,6 +118,10 @@ class AbstractMethod(eqx.Module):
         """Whether paths with the same times have much of their work in common."""
         return False
 
+    def repeats(self, belief: Any) -> int:
+        """How many times a row runs the same operations, one after another."""
+        return 1
+
     def essential(self, belief: Any) -> Any:
         """The part of the belief that is finite unless the path has failed."""
         return belief

@@ -202,6 +202,7 @@ def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
         not isinstance(job.method, Grid | Particles),
         chunk,
         paths > chunk or paths * record.rows * sizes.own >= _THREADED_BYTES,
+        job.method.repeats(cursor.belief),
     )
     checkpoint = job.save == "final" and sizes.needs_checkpoints(paths, record.rows)
     return _Layout(shared, False, checkpoint, load)

@@ -141,6 +141,9 @@ class Mixture(AbstractSmoother):
         mean, cov = pooled(main.weights, [means, jax.vmap(pack)(covs)])
         return mean, unpack(cov, len(mean), 2)
 
+    def repeats(self, belief: Any) -> int:
+        return 1 if isinstance(belief, Series) else self.components
+
     def essential(self, belief: Any) -> Any:
         return self._single.essential(belief) if isinstance(belief, Series) else belief.main
 

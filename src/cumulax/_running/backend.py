@@ -25,6 +25,8 @@ _LOG = logging.getLogger("cumulax")
 # The scalar operations that compile about as fast as XLA does, and the most that a batch of
 # `_LONG` rows in all repays.
 _FREE, _MOST, _LONG = 50_000, 200_000, 20_000
+# The most for a method that repeats its work within a row, which XLA does tens of times slower.
+_REPEATED = 300_000
 # A program has at least this many operations for each number in its largest tensor.
 _PER_NUMBER = 20
 _COMPARED = 4
@@ -48,6 +50,7 @@ class Load:
         scalar: whether the method works on small tensors, which suit the kernel.
         chunk: how many paths XLA takes at a time.
         threaded: whether XLA's chunks are worth a thread each.
+        repeats: as `AbstractMethod.repeats`.
     """
 
     paths: int | None
@@ -56,10 +59,11 @@ class Load:
     scalar: bool
     chunk: int
     threaded: bool
+    repeats: int = 1
 
     def seconds(self) -> float:
         """What 50 steps in each row would take on a slow machine."""
-        step = 2e-4 + (self.paths or 1) * (1e-6 + 1e-7 * self.numbers)
+        step = 2e-4 * self.repeats + (self.paths or 1) * (1e-6 + 1e-7 * self.numbers)
         return 50 * self.rows * step if self.scalar else math.inf
 
 
@@ -114,6 +118,7 @@ def _in_one_call(
     """
     function, pair = task(*args)
     most = _MOST if (load.paths or 1) * load.rows >= _LONG else _FREE
+    most = max(most, _REPEATED) if load.repeats > 1 else most
     if (reason := _objection(load, backend, platform, most)) is None:
         try:
             limit = None if backend == "kernel" else most

@@ -16,7 +16,7 @@ from . import batch
 from .batch import Pair
 
 # An array that the function closes over is compiled in up to this size, and its zeros dropped.
-_FOLDED = 4096
+_FOLDED = 2**14
 # A derivative may have this many times the operations that a value may.
 _DERIVED = 6
 
