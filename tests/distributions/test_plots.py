@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import jax.numpy as jnp
+import matplotlib.dates
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,22 @@ def test_density_beside_a_reference(post):
         exact = stats.norm(post.mean[1, 7, 0], post.cov[1, 7, 0, 0] ** 0.5)
         np.testing.assert_allclose(line.get_ydata(), exact.pdf(line.get_xdata()))
     assert [text.get_text() for text in ax.get_legend().texts] == ["posterior", "reference"]
+
+
+def test_the_density_over_time_is_each_times_own_over_its_peak(post):
+    dates = pd.date_range("2020-03-01", periods=30)
+    ax = cx.plot.density_over_time(post, DATA, path=1, times=dates)
+    (mesh,) = ax.collections
+    borders, edges = mesh.get_coordinates()[0, :, 0], mesh.get_coordinates()[:, 0, 1]
+    np.testing.assert_allclose(borders[1:-1], matplotlib.dates.date2num(dates[1:]) - 0.5)
+    exact = stats.norm(post.mean[1, 1:, 0], post.cov[1, 1:, 0, 0] ** 0.5)
+    masses = np.diff(exact.cdf(edges[:, None]), axis=0)
+    assert masses.sum(0).min() > 0.99
+    np.testing.assert_allclose(mesh.get_array()[:, 1:], masses / masses.max(0), atol=1e-9)
+    # The start is known exactly, and fills one cell.
+    assert np.flatnonzero(mesh.get_array()[:, 0]).tolist() == [np.searchsorted(edges, 0.0) - 1]
+    with pytest.raises(ValueError, match="low below high"):
+        cx.plot.density_over_time(post, path=1, limits=(1, 0))
 
 
 def test_terms_sum_to_the_mean(post):

@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._config.settings import Config
 from .._files import atomic_write
+from .._filter.posterior import Posterior
 from .._fit.profile import Profile
+from .._labels.labels import Labels
 from .._tables.dataset import Dataset
 from .scores import Scoreboard
 
@@ -50,6 +52,18 @@ def draw_profiles(path: Path, profiles: Sequence[Profile], level: float) -> None
             plot.profile(profile, level=level, ax=axis).set_xlabel(profile.name)
         for axis in axes[len(profiles) :]:
             axis.remove()
+
+
+def draw_densities(path: Path, post: Posterior, states: Sequence[str], labels: Labels) -> None:
+    """A panel per state, for the first series."""
+    shown = states[:_MOST_PANELS]
+    with _figure(path, [max(2.4, 4.0 / len(shown))] * len(shown)) as axes:
+        for index, (axis, name) in enumerate(zip(axes, shown, strict=True)):
+            plot.density_over_time(post, state=index, path=0, ax=axis)
+            axis.set(title="", xlabel="", ylabel=name)
+        of = "" if labels.series is None else f", in {labels.series.name} {labels.series[0]}"
+        axes[0].set_title(f"Filtered density{of}", loc="left")
+        axes[-1].set_xlabel(labels.time_name)
 
 
 def draw_comparison(path: Path, ts: np.ndarray, board: Scoreboard, state: str) -> None:

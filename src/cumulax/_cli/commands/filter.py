@@ -4,6 +4,7 @@ import argparse
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--step", type=float, help="between those, in the model's time (default: as in the data)"
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw a .png, .pdf or .svg")
+    parser.add_argument(
+        "--densities",
+        type=Path,
+        metavar="FILE",
+        help="draw each state's filtered density over time",
+    )
     parser.add_argument("--save-state", type=Path, metavar="FILE", help="store the last state")
     parser.add_argument("--state", type=Path, metavar="FILE", help="go on from a stored state")
 
@@ -58,8 +65,11 @@ def run(options: argparse.Namespace) -> None:
     method, keywords = make_method(config.method)
     keywords["devices"] = runtime.devices(options)
 
+    ranks: Any = "all" if options.densities else 2
     progress = shows_progress(options)
-    post = cx.filter(model, data, method, start=start, progress=progress, **keywords)
+    post = cx.filter(
+        model, data, method, cumulants=ranks, start=start, progress=progress, **keywords
+    )
     results: list[cx.Posterior | Forecast] = [post]
     if options.smooth:
         results = [cx.smooth(model, data, method, **keywords)]
@@ -76,6 +86,10 @@ def run(options: argparse.Namespace) -> None:
 
         title = ("smoothed" if options.smooth else "filtered") + " and forecast" * len(results[1:])
         draw_states(options.plot, config, dataset, states, table, title)
+    if options.densities and is_writer():
+        from ..figures import draw_densities
+
+        draw_densities(options.densities, post, states, dataset.labels)
     # The state comes last: if anything fails, the same command can be run again.
     if options.save_state and is_writer():
         resume.save(options.save_state, post.state, dataset, config)
@@ -83,18 +97,23 @@ def run(options: argparse.Namespace) -> None:
     series = "" if dataset.labels.series is None else f" in {len(dataset.rows.lengths):,} series"
     say(f"Read {len(dataset.values):,} rows{series}, with {missing:,} missing values")
     say(f"log-likelihood: {np.asarray(post.log_likelihood, float).sum():.6f}")
-    written = filter(None, [options.out, options.plot, options.save_state])
+    written = filter(None, [options.out, options.plot, options.densities, options.save_state])
     say(f"Wrote {', '.join(map(str, written))}")
 
 
 def _check_options(options: argparse.Namespace) -> None:
     inputs = options.config, options.data, options.estimates
-    outputs = [(options.out, TABLES), (options.plot, FIGURES)]
+    outputs = [(options.out, TABLES), (options.plot, FIGURES), (options.densities, FIGURES)]
     # A new state may take the old one's place, which is what a stream is for.
     check_outputs([*outputs, (options.save_state, ())], *inputs)
     check_outputs(outputs, options.state)
     if options.smooth and options.state:
         raise ValueError("--smooth needs the whole series. Give all its rows, and no --state.")
+    if options.densities and (options.state or options.save_state):
+        raise ValueError(
+            "--densities needs more than a stored state holds. Give all the rows, and neither "
+            "--state nor --save-state."
+        )
     if options.step is not None and not (options.forecast and 0 < options.step < math.inf):
         raise ValueError("--step spaces the rows of --forecast. Give both, with a step above 0.")
 
