@@ -2,9 +2,9 @@
 
 from importlib.metadata import version as _version
 
-from . import plot
+from . import noise, plot
 from ._coordinates import Bijection, Log
-from ._data import Increments, Samples, stack
+from ._data import Increments, Samples, Totals, stack
 from ._errors import AccuracyWarning, FilterError
 from ._expansion.methods import Balanced, SmallNoise, Tracking
 from ._filter.api import filter, log_likelihood
@@ -43,6 +43,7 @@ __all__ = [
     "Samples",
     "SmallNoise",
     "Templates",
+    "Totals",
     "Tracking",
     "augmented",
     "bounded",
@@ -54,6 +55,7 @@ __all__ = [
     "load_fit",
     "load_state",
     "log_likelihood",
+    "noise",
     "plot",
     "positive",
     "read",

@@ -1,4 +1,4 @@
-"""Observations: increments of a path, or samples."""
+"""Observations: increments of a path, samples, or totals."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
@@ -14,7 +14,7 @@ from ._untraced import Untraced
 
 
 class AbstractData(eqx.Module):
-    """What `Increments` and `Samples` share.
+    """What `Increments`, `Samples` and `Totals` share.
 
     Attributes:
         times: (rows,), or (B, rows) where each path has its own.
@@ -23,6 +23,8 @@ class AbstractData(eqx.Module):
         hold: what an input does between two times: "linear" or "previous".
         aligned: whether every path misses the same values; None where a transformation hid them.
         labels: holds the dates and names of the table that `cx.read` took the data from.
+        censored: like the values: −1 for "at most", 1 for "at least" and else 0. None for all 0.
+        padding: like the times: true at the rows that only fill a batch up. None if none does.
     """
 
     kind: eqx.AbstractClassVar[str]
@@ -32,6 +34,8 @@ class AbstractData(eqx.Module):
     hold: str = eqx.field(static=True)
     aligned: bool | None = eqx.field(static=True)
     labels: Untraced
+    censored: Array | None
+    padding: Array | None
 
     @property
     def ts(self) -> Any:
@@ -48,9 +52,10 @@ class AbstractData(eqx.Module):
         return self.ts.shape[-1]
 
     def __repr__(self) -> str:
-        name = "dY" if self.kind == "increments" else "ys"
+        name = {"increments": "dY", "samples": "ys", "totals": "totals"}[self.kind]
         inputs = {"inputs": self.inputs, "hold": self.hold} if self.inputs else {}
-        return outline(self, {"ts": self.ts, name: self.values, **inputs})
+        censored = {} if self.censored is None else {"censored": self.censored}
+        return outline(self, {"ts": self.ts, name: self.values, **censored, **inputs})
 
 
 class Increments(AbstractData):
@@ -72,7 +77,7 @@ class Increments(AbstractData):
         self, ts: Values, dY: Values, *, inputs: Inputs | None = None, hold: str = "linear"
     ) -> None:
         self.times, self.values, self.inputs, self.aligned = _read(ts, dY, "dY", inputs, hold)
-        self.hold, self.labels = hold, Untraced()
+        self.hold, self.labels, self.censored, self.padding = hold, Untraced(), None, None
 
     @classmethod
     @checks_arguments
@@ -91,7 +96,7 @@ class Increments(AbstractData):
 
 
 class Samples(AbstractData):
-    """Samples y = h(X) + N(0, σσᵀ): `ts` has T entries and `ys` has T rows.
+    """Samples y = h(X) + N(0, σσᵀ), or with a noise law: `ts` has T entries and `ys` has T rows.
 
     Samples at one time are independent measurements. For a table or for dates, use `cx.read`.
 
@@ -100,19 +105,61 @@ class Samples(AbstractData):
         ys: (T,), (T, p), or (B, T, p) for a batch, with NaN where a value is missing.
         inputs: known inputs by name, each shaped like `ts`. The model finds them in `args`.
         hold: what an input does between two times: "linear" or "previous".
+        censored: shaped like `ys`: −1 where a value means "at most", 1 for "at least", and else 0.
     """
 
     kind: ClassVar[str] = "samples"
 
     @checks_arguments
     def __init__(
-        self, ts: Values, ys: Values, *, inputs: Inputs | None = None, hold: str = "linear"
+        self,
+        ts: Values,
+        ys: Values,
+        *,
+        inputs: Inputs | None = None,
+        hold: str = "linear",
+        censored: Values | None = None,
     ) -> None:
         self.times, self.values, self.inputs, self.aligned = _read(ts, ys, "ys", inputs, hold)
-        self.hold, self.labels = hold, Untraced()
+        self.hold, self.labels, self.padding = hold, Untraced(), None
+        self.censored = _read_censored(censored, self.values)
 
     @property
     def ys(self) -> Array:
+        return self.values
+
+
+class Totals(AbstractData):
+    """Samples of ∫h(X) dt over each interval: `ts` has T + 1 entries and `totals` has T rows.
+
+    Each has the noise or the law of a sample, however long its interval is. So its standard
+    deviation is σ, where an increment's is σ√Δt. A law's `x` is the state at the interval's end.
+
+    Args:
+        ts: times that never go back: (T + 1,), or (B, T + 1) with a row for each path.
+        totals: (T,), (T, p), or (B, T, p) for a batch, with NaN where a value is missing.
+        inputs, hold, censored: as for `cx.Samples`.
+    """
+
+    kind: ClassVar[str] = "totals"
+
+    @checks_arguments
+    def __init__(
+        self,
+        ts: Values,
+        totals: Values,
+        *,
+        inputs: Inputs | None = None,
+        hold: str = "linear",
+        censored: Values | None = None,
+    ) -> None:
+        read = _read(ts, totals, "totals", inputs, hold)
+        self.times, self.values, self.inputs, self.aligned = read
+        self.hold, self.labels, self.padding = hold, Untraced(), None
+        self.censored = _read_censored(censored, self.values)
+
+    @property
+    def totals(self) -> Array:
         return self.values
 
 
@@ -124,10 +171,12 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
     """Batch single series of any lengths.
 
     A shorter one is padded with missing values at its last time, so its last rows repeat its
-    final posterior and add nothing to its log-likelihood.
+    final posterior and add nothing to its log-likelihood. They make no jump.
     """
     if not series or not all(isinstance(s, AbstractData) and s.paths is None for s in series):
-        raise ValueError("`stack` takes a list of single `Samples` or `Increments`, not batches.")
+        raise ValueError(
+            "`stack` takes a list of single `Samples` or `Increments`, or of `Totals`, not batches."
+        )
     forms = [(s.kind, s.values.shape[-1], sorted(s.inputs), s.hold) for s in series]
     for index, form in enumerate(forms):
         if form != forms[0]:
@@ -139,6 +188,11 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
     longest = max(s.rows for s in series)
     short = [(s, (0, longest - s.rows)) for s in series]
     container: Any = type(series[0])
+    censored = {}
+    if any(s.censored is not None for s in series):
+        sides = [xp.zeros(s.values.shape) if s.censored is None else s.censored for s in series]
+        pairs = zip(sides, short, strict=True)
+        censored["censored"] = xp.stack([xp.pad(own, (pad, (0, 0))) for own, (_, pad) in pairs])
     batch = container(
         xp.stack([xp.pad(s.ts, pad, "edge") for s, pad in short]),
         xp.stack([xp.pad(s.values, (pad, (0, 0)), constant_values=np.nan) for s, pad in short]),
@@ -147,13 +201,27 @@ def stack(series: Sequence[AbstractData]) -> AbstractData:
             for name in series[0].inputs
         },
         hold=series[0].hold,
+        **censored,
     )
+    filler = [xp.zeros(s.rows, bool) if s.padding is None else s.padding for s in series]
+    rows = [xp.pad(own, (0, longest - len(own)), constant_values=True) for own in filler]
+    batch = padded(batch, xp.stack(rows))
     if is_traced([s.ts for s in series]):
         return batch
     from ._labels.labels import Labels
 
     parts = [s.labels.value or Labels.numbered(s.ts, None) for s in series]
     return labelled(batch, Labels.stacked(parts))
+
+
+def padded(data: Data, padding: Any) -> Data:
+    """`data`, which the caller has just made, with the rows that are not the user's own marked.
+
+    They repeat a series' last time, or hold the time at which its first total or increment starts.
+    """
+    if is_traced(padding) or np.any(padding):
+        vars(data)["padding"] = jnp.asarray(padding, bool)
+    return data
 
 
 def labelled(data: Data, labels: Any) -> Data:
@@ -208,7 +276,7 @@ def _read(
 ) -> tuple[Time, Array, dict[str, Array], bool | None]:
     times = read_times(ts)
     rows = times.value.shape[-1]
-    wanted = rows - (name == "dY")
+    wanted = rows - (name in ("dY", "totals"))
     values = floats(given, name)
     shape = values.shape
     if values.ndim == 1:
@@ -220,6 +288,7 @@ def _read(
             f"`{name}` has shape {shape}, but {rows} times need {wanted} rows: ({wanted},), "
             f"({wanted}, p), or (B, {wanted}, p) for a batch."
             + (" For Y itself use `Increments.from_path`." if name == "dY" else "")
+            + (" `ts` begins where the first total starts." if name == "totals" else "")
         )
     paths = values.shape[0] if values.ndim == 3 else None
     if times.value.shape[:-1] not in ((), (paths,)):
@@ -233,18 +302,42 @@ def _read(
     return times, values, read_inputs(inputs, hold, rows, paths), aligned
 
 
+def _read_censored(given: Any, values: Array) -> Array | None:
+    if given is None:
+        return None
+    if not is_traced(given) and np.asarray(given).dtype == bool:
+        raise ValueError(
+            '`censored` is true or false, which names no side. Give −1 for "at most", 1 for "at '
+            'least" and 0 elsewhere.'
+        )
+    sides = floats(given, "censored")
+    if (sides.shape + (1,) * (sides.ndim == 1)) != values.shape:
+        raise ValueError(
+            f"`censored` has shape {sides.shape}, but the values have {values.shape}. Give one "
+            "entry for each value."
+        )
+    sides = sides.reshape(values.shape)
+    if not is_traced(sides) and (bad := ~np.isin(sides, (-1, 0, 1)).all(-1)).any():
+        raise ValueError(
+            f'`censored` is not −1, 0 or 1 at {_place(bad)}. Give −1 for "at most", 1 for "at '
+            'least" and 0 elsewhere.'
+        )
+    return sides
+
+
 def _check_values(values: np.ndarray, ts: Any, name: str) -> bool:
     """Returns whether every path misses the same values."""
     seen = np.isfinite(values)
     complete = bool(seen.all())
     if not complete and (bad := np.isinf(values).any(-1)).any():
         raise ValueError(f"`{name}` is infinite at {_place(bad)}. Write NaN for a missing value.")
-    if name == "dY" and not is_traced(ts):
+    if name in ("dY", "totals") and not is_traced(ts):
         instant = np.diff(ts) == 0
         if instant.any() and (bad := instant & (seen & (values != 0)).any(-1)).any():
             raise ValueError(
-                f"`dY` has an increment over no time at {_place(bad)}. Drop the repeated time, "
-                "or use `Samples` for separate measurements."
+                f"`{name}` has {'an increment' if name == 'dY' else 'a total'} over no time at "
+                f"{_place(bad)}. Drop the repeated time, or use `Samples` for separate "
+                "measurements."
             )
     return complete or values.ndim == 2 or bool((seen == seen[0]).all())
 

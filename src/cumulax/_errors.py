@@ -25,6 +25,9 @@ class Cause(enum.StrEnum):
     COARSE_INCREMENTS = enum.auto()
     PRECISION_LOST = enum.auto()
     TIMES_BLUR = enum.auto()
+    BAD_VALUE = enum.auto()
+    BAD_LAW = enum.auto()
+    IMPOSSIBLE = enum.auto()
 
 
 class Remedy(enum.Enum):
@@ -54,12 +57,18 @@ class Remedy(enum.Enum):
     MORE_PARTICLES = "Look for an outlier, or raise `count`."
     PRECISE_SENSORS = "For precise sensors use `cx.Tracking`."
     MARK_MISSING = "If the value is a mistake or a code for none, write NaN in its place."
-    UNWRAP = "If it is an angle, unwrap it with `np.unwrap`."
+    UNWRAP = "For an angle use `cx.noise.Angle`, and for outliers `cx.noise.StudentT`."
     MORE_NOISE = "Otherwise check the units, or raise `noise`, the diffusion or `x0_cov`."
     FIT_NOISE = "Check the model and its units, and raise or fit `noise` and the diffusion."
     SAMPLE_INTEGRAL = (
-        "Add a state Y with drift h, diffusion σ and start 0, and give the running sum of the "
-        "increments as `cx.Samples` of Y, with a tiny `noise`."
+        "Give the same values as `cx.Totals`, which serve intervals of any length. A total's "
+        "`noise` is that of the increments times √Δt."
+    )
+    COUNTS = "Give the counts as they were counted, with any rate or scale in `observation`."
+    CHECK_TRIALS = "Check `trials` at that row."
+    KEEP_IN_RANGE = (
+        "Write `observation` and the law's arguments so that they stay in range, as with `exp` or "
+        "`sigmoid`."
     )
     NARROWER_PRIOR = "Lower `x0_cov`: a thousand times the state's range is as good as unknown."
     SHIFT_TIMES = "If the model depends on `t`, count time from the first row."
@@ -169,6 +178,10 @@ class FilterError(_Explained, RuntimeError):
 
     `cause`, `path`, `time` and `remedies` hold what the message says, or None where unknown.
     """
+
+
+class BadValue(_Explained, ValueError):
+    """The data hold a value that its sensor's law cannot give. `row` indexes the values."""
 
 
 class AccuracyWarning(_Explained, UserWarning):

@@ -1,10 +1,11 @@
 """Forecasts: the filter, run on from its last state with nothing observed."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -17,7 +18,8 @@ from ._filter.driver import Job
 from ._filter.launch import launch
 from ._filter.posterior import Posterior
 from ._filter.result import Result
-from ._model import Model
+from ._model import Model, Sensor
+from ._sde.rates import depends_on
 from ._signatures import Inputs, Values, checks_arguments
 from ._untraced import Untraced
 
@@ -30,8 +32,9 @@ class Forecast(eqx.Module):
 
     Attributes:
         mean, cov: of the state.
-        observation_mean, observation_cov: of a sample, with its noise. After increments they are
-            those of the rate h(X) alone.
+        observation_mean, observation_cov: of a sample, with its noise or under its law. After
+            totals they are of the total since the time before, and after increments of the rate
+            h(X) alone.
     """
 
     ts: Any
@@ -71,7 +74,8 @@ def forecast(
         model: the one that was filtered.
         post: what `cx.filter` returned.
         ts: the times, shared or with a row for each path. They may be dates if the data had dates.
-        inputs: each known input at those times.
+        inputs: each known input at those times. The rows jump only if it holds all that `jump`
+            reads. One that only `jump` or the start reads may be left out.
         throw: whether a failed path raises. If not, see `result`.
         rows: in place of `ts`, how many rows to add to each series. Dates go on by business days
             or months where the data do.
@@ -81,17 +85,25 @@ def forecast(
         raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
     state, request, _ = post.state, post._request, post.cov
     stored = dict(state.settings)
-    if stored["inputs"] != str(sorted({} if inputs is None else inputs)):
+    *batch, _, sensors = post.residuals.shape
+    given, names = dict({} if inputs is None else inputs), list(state.within("inputs"))
+    absent = [name for name in names if name not in given]
+    if set(given) - set(names) or (absent and _needs(model, names, absent, sensors)):
         raise ValueError(
             f"The data had the inputs {stored['inputs']}. Give just those, at the times of the "
             "forecast, as `inputs={name: values}`."
         )
+    jumps = isinstance(model, Model) and model.jump is not None
+    if jumps and (not given or _reads(model, names, absent, lambda now, u: now.jump(u))):
+        model = model.changed(jump=None)
     ts, labels = _times(post, ts, rows, step)
     ts = host_floats(ts, "ts")
     ts = read_times(ts[None] if ts.ndim == 0 else ts).value
-    *batch, _, sensors = post.residuals.shape
+    for name in absent:
+        last = state.within("inputs")[name]
+        given[name] = jnp.broadcast_to(last[..., None], (*last.shape, ts.shape[-1]))
     nothing = np.full((*batch, ts.shape[-1], sensors), np.nan)
-    data = Samples(ts, nothing, inputs=inputs, hold=stored["hold"])
+    data = Samples(ts, nothing, inputs=given, hold=stored["hold"])
     check_arguments(model, data, post._method)
     if not is_traced((ts, state)):
         first, end = np.broadcast_arrays(ts[..., 0], state.times)
@@ -100,9 +112,8 @@ def forecast(
                 f"`ts` begins at {first[early][0]:.12g}, before the data end at "
                 f"{end[early][0]:.12g}. Give times on the data's own clock, not times ahead."
             )
-    job = Job(
-        model, post._method, request, 1, "observation", "xla" if post.backend == "xla" else "auto"
-    )
+    backend, totals = "xla" if post.backend == "xla" else "auto", stored["data"] == "totals"
+    job = Job(model, post._method, request, 1, "observation", backend, totals=totals)
     found, _, last, _ = launch(job, data, state)
     result = outcome(last, throw, model, post._method)
     if throw and (evidence := gather(model, data, last, found.summary)):
@@ -111,6 +122,31 @@ def forecast(
         warn([each for each in doubts if each.cause != Cause.PARTICLES_COLLAPSED])
     (mean, cov, *_), (observed, observed_cov) = found.summary.cumulants, found.extra
     return Forecast(ts, mean, cov, observed, observed_cov, result, Untraced(labels))
+
+
+def _needs(model: Model, names: list[str], absent: list[str], sensors: int) -> bool:
+    """Whether a forecast needs the `absent` inputs, as it does unless they are for another use."""
+    if not isinstance(model, Model) or not any(map(callable, (model.jump, model.x0, model.x0_cov))):
+        return True
+
+    def moments(u: Array, sensor: Sensor) -> tuple:
+        return u, sensor.reading(u).moments(jnp.zeros(()))
+
+    def functions(now: Any, u: Array) -> list:
+        laws = [now.over_sensors(sensors, moments, u)[1]] if model.has_laws else []
+        return [now.drift(u), now.diffusion(u), now.observation(u), now.noise(sensors), *laws]
+
+    return _reads(model, names, absent, functions)
+
+
+def _reads(model: Model, names: list[str], absent: list[str], function: Callable) -> bool:
+    """Whether `function(coefficients, state)` depends on the `absent` inputs."""
+
+    def of(value: Array) -> Any:
+        known = {name: value if name in absent else jnp.ones(()) for name in names}
+        return function(model.at(jnp.zeros(()), known), jnp.ones(model.states))
+
+    return depends_on(of, jnp.ones(()))
 
 
 def _times(post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from ._errors import Finding, Remedy
 from ._evidence import Evidence
 from ._interval import Interval
-from ._model import Coefficients, Model
+from ._model import Coefficients, Model, Sensor
 
 
 class Failure(enum.IntEnum):
@@ -23,6 +24,8 @@ class Failure(enum.IntEnum):
     TOO_STIFF = 2
     TIME_GOES_BACK = 3
     LEFT_GRID = 4
+    BAD_LAW = 5
+    IMPOSSIBLE = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +112,33 @@ class AbstractMethod(eqx.Module):
         self, coefficients: Coefficients, belief: Any
     ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         """Mean and covariance of h(X), without the sensors' noise."""
+
+    def jump(self, now: Coefficients, belief: Any) -> Outcome:
+        """Carry the belief through `now.jump`. A model whose `jumps` is false never asks."""
+        raise self.refusal("`jump` or `cx.Totals`")
+
+    def centre(self, model: Model, belief: Any) -> Float[Array, " d"]:
+        """A typical working state, such as the mean. Only a model that `has_laws` asks."""
+        raise self.refusal("noise laws or censored values")
+
+    def average(
+        self, sensor: Sensor, belief: Any, function: Callable, value: tuple | None = None
+    ) -> Float[Array, " n"]:
+        """The mean of `function(sensor.reading(u))` over the states where the law is valid.
+
+        The function may be steep where the likelihood of `value`, (y, side, seen), is.
+        """
+        raise self.refusal("noise laws or censored values")
+
+    def refusal(self, feature: str) -> ValueError:
+        return ValueError(
+            f"`{type(self).__name__}` does not serve {feature}. Use `cx.Tracking` or "
+            "`cx.Particles`."
+        )
+
+    def draws_paths(self) -> bool:
+        """Whether it simulates the state, so that no choice of coordinates helps it."""
+        return False
 
     def shared(self, request: Request, belief: Any) -> Any:
         """For each leaf, whether it is the same on paths that differ only in their values."""

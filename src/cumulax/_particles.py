@@ -1,5 +1,6 @@
 """The bootstrap particle filter."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from ._evidence import Evidence
 from ._interval import Interval
 from ._linalg import matmul, square_root
 from ._method import AbstractMethod, Failure, Outcome, Request, Summary
-from ._model import Coefficients, Model
+from ._model import Coefficients, Model, Sensor
 from ._sde import draws, scheme, weighted
 from ._sde.step_sizes import Pace, Progress
 from ._solve.repeat import once, repeat
@@ -150,10 +151,27 @@ class Particles(AbstractMethod):
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         now = interval.at_end(model)
-        errors, log_det = weighted.misfit(interval, now, interval.value, belief.particles)
-        total = belief.log_likelihood + weighted.normaliser(interval, log_det, False)
-        score = -0.5 * weighted.squared(errors)
-        return _weighed(belief._replace(log_likelihood=total), score, interval.seen.any())
+        score, constant, failure = weighted.sample_score(
+            interval, now, belief.particles, belief.weights
+        )
+        total = belief.log_likelihood + constant
+        found = _weighed(belief._replace(log_likelihood=total), score, interval.seen.any())
+        return found._replace(failure=jnp.where(failure == 0, found.failure, failure))
+
+    def jump(self, now: Coefficients, belief: Any) -> Outcome:
+        moved = jax.vmap(now.jump, in_axes=1, out_axes=1)(belief.particles)
+        return _weighed(belief._replace(particles=moved), jnp.zeros(self.count), jnp.bool_(False))
+
+    def centre(self, model: Model, belief: Any) -> Float[Array, " d"]:
+        return weighted.cumulants(belief.particles, belief.weights, 1)[0]
+
+    def average(
+        self, sensor: Sensor, belief: Any, function: Callable, value: tuple | None = None
+    ) -> Float[Array, " n"]:
+        return weighted.average(sensor, function, belief.particles, belief.weights)
+
+    def draws_paths(self) -> bool:
+        return True
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         states = to_user(model.coordinates, belief.particles.T)

@@ -10,16 +10,18 @@ from jaxtyping import Array
 
 from ._arrays import Time, is_traced, whole_number
 from ._compile import jit
-from ._data import AbstractData, Increments, Samples, read_inputs, read_times
+from ._data import AbstractData, Increments, Samples, Totals, read_inputs, read_times
 from ._errors import Cause, FilterError, Finding, Remedy
 from ._interval import Interval
 from ._linalg import matmul, square_root
 from ._method import Failure
-from ._model import Model
+from ._model import Coefficients, Model, Sensor
+from ._noise.law import BAD_LAW
 from ._sde import scheme
 from ._sde.draws import Stream, key_data
 from ._sde.step_sizes import Pace, Progress
 from ._solve.repeat import MOST_STEPS, once, repeat
+from ._totals import with_totals
 
 # The product of a step and the model's rate.
 _REACH = 0.1
@@ -35,7 +37,9 @@ _REASONS: dict[Failure, tuple[str, tuple[Remedy, ...]]] = {
         (Remedy.CHECK_DRIFT, Remedy.LOG_COORDINATES, Remedy.MORE_TIMES),
     ),
     Failure.TIME_GOES_BACK: ("time goes back", (Remedy.SORT_TIMES,)),
+    Failure.BAD_LAW: (BAD_LAW, (Remedy.KEEP_IN_RANGE,)),
 }
+_KINDS: dict[str, Any] = {"increments": Increments, "samples": Samples, "totals": Totals}
 
 
 class _Stop(Finding):
@@ -63,18 +67,24 @@ def simulate(
         ts: the times, (T,), or (B, T) with a row for each path.
         key: a JAX random key. A path's draws do not depend on how many others there are.
         paths: the size of the batch. None gives one series, or one for each row of `ts`.
-        kind: "increments" or "samples".
+        kind: "increments", "samples" or "totals". A noise law needs one of the last two.
         substeps: steps per interval. By default each path's steps follow the model's rates.
         inputs, hold: known inputs, as for `cx.Samples`.
         throw: whether a path that fails raises `cx.FilterError`. If not, it is NaN from there on.
 
     Returns:
-        The signal in the user's coordinates, (T, d) or (B, T, d), and the data.
+        The signal in the user's coordinates, (T, d) or (B, T, d), and the data. At each row
+        the signal is the state before that row's jump.
     """
     if not isinstance(model, Model):
         raise ValueError(f"`model` must be `cx.Model(...)`, not a {type(model).__name__}.")
-    if kind not in ("increments", "samples"):
-        raise ValueError(f'`kind` must be "increments" or "samples", not {kind!r}.')
+    if kind not in tuple(_KINDS):
+        raise ValueError(f'`kind` must be "increments", "samples" or "totals", not {kind!r}.')
+    if kind == "increments" and model.has_laws:
+        raise ValueError(
+            'Increments have Gaussian noise, and `noise` is a law. Give `kind="samples"` or '
+            '`kind="totals"`.'
+        )
     if substeps is not None and (substeps := whole_number(substeps, "substeps")) > MOST_STEPS:
         raise ValueError(f"`substeps` can be at most {MOST_STEPS}. Add times in between.")
     times = read_times(ts)
@@ -82,8 +92,10 @@ def simulate(
     paths = (own[0] if own else None) if paths is None else whole_number(paths, "paths")
     if own and own[0] != paths:
         raise ValueError(f"`ts` has rows for {own[0]} paths, but `paths` is {paths}. Leave it out.")
-    if kind == "increments" and rows < 2:
-        raise ValueError('Increments need at least two times. Add one, or use `kind="samples"`.')
+    if kind != "samples" and rows < 2:
+        raise ValueError(
+            f'{kind.title()} need at least two times. Add one, or use `kind="samples"`.'
+        )
     known = read_inputs(inputs, hold, rows, paths)
     starts, lengths = _intervals(model, times)
 
@@ -92,18 +104,17 @@ def simulate(
         (starts, jnp.asarray(times.value), lengths, known),
         key_data(key),
         paths or 1,
-        kind == "increments",
+        kind,
         substeps,
         hold,
     )
     if throw:
         signal, values = _raise_failures((signal, values), failures, times.value)
-    if kind == "increments":
+    if kind != "samples":
         values = values[:, 1:]
     if paths is None:
         signal, values = signal[0], values[0]
-    container = Increments if kind == "increments" else Samples
-    return signal, container(times.value, values, inputs=known, hold=hold)
+    return signal, _KINDS[kind](times.value, values, inputs=known, hold=hold)
 
 
 def _intervals(model: Model, times: Time) -> tuple[Array, Array]:
@@ -156,47 +167,70 @@ def _paths(
     rows: Any,
     key: Array,
     paths: int,
-    increments: bool,
+    kind: str,
     substeps: int | None,
     hold: str,
 ) -> Any:
     def one(rows: Any, path: Array) -> Any:
-        return _path(model, rows, Stream.of(key, path), increments, substeps, hold)
+        return _path(model, rows, Stream.of(key, path), kind, substeps, hold)
 
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim == 2 else None, rows)
     return jax.vmap(one, in_axes=(axes, 0))(rows, jnp.arange(paths))
 
 
 def _path(
-    model: Model, rows: Any, stream: Stream, increments: bool, substeps: int | None, hold: str
+    model: Model, rows: Any, stream: Stream, kind: str, substeps: int | None, hold: str
 ) -> Any:
     starts, ends, lengths, after = rows
     before = {name: jnp.concatenate([u[:1], u[:-1]]) for name, u in after.items()}
-    mean, cov = model.prior()
-    first = model.at(starts[0], {name: u[0] for name, u in after.items()})
+    inputs, increments = {name: u[0] for name, u in after.items()}, kind == "increments"
+    model, states = model.started(inputs), model.states
+    first = model.at(starts[0], inputs)
     blank = jnp.zeros(first.count_sensors())
+    if kind == "totals":
+        model = with_totals(first, blank.size, scaled=False)
+    mean, cov = model.prior()
 
     def cross(carry: Any, row: Any) -> Any:
         u, stream, failure = carry
-        start, end, length, before, after = row
+        start, end, length, before, after, observed = row
         interval = Interval(start, end, length, blank, blank == 0, before, after, hold)
         walk = _walk(model, interval, u, stream.after(1), increments, substeps)
         now = interval.at_end(model)
-        value = walk.increment
+        value, valid = walk.increment, jnp.bool_(True)
         if not increments:
-            value = now.observation(walk.u) + _noise(now.noise(blank.size), stream)
-        x = now.state(walk.u)
-        finite = jnp.isfinite(jnp.concatenate([walk.u, x, value])).all()
+            value, valid = _sample(now, walk.u, blank.size, stream)
+            value, valid = jnp.where(observed, value, 0.0), valid | ~observed
+        x, u = now.state(walk.u)[:states], now.jump(walk.u) if model.jumps else walk.u
+        finite = jnp.isfinite(jnp.concatenate([walk.u, u, x, value])).all()
         failure = jnp.select(
             [failure > 0, length < 0, ~finite, ~walk.progress.done],
             [failure, int(Failure.TIME_GOES_BACK), int(Failure.NOT_FINITE), int(Failure.TOO_STIFF)],
         )
-        u, x, value = (jnp.where(failure > 0, jnp.nan, part) for part in (walk.u, x, value))
+        failure = jnp.where((failure == 0) & ~valid, int(Failure.BAD_LAW), failure)
+        u, x, value = (jnp.where(failure > 0, jnp.nan, part) for part in (u, x, value))
         return (u, stream.after(walk.progress.steps + 1), failure), (x, value, failure)
 
     u = mean + _noise(square_root(cov), stream)
-    table = (starts, ends, lengths, before, after)
+    table = (starts, ends, lengths, before, after, jnp.arange(len(ends)) >= (kind == "totals"))
     return jax.lax.scan(cross, (u, stream.after(1), jnp.zeros((), int)), table)[1]
+
+
+def _sample(now: Coefficients, u: Array, sensors: int, stream: Stream) -> tuple[Array, Array]:
+    """The values, and whether their laws were valid."""
+    value = now.observation(u) + _noise(now.noise(sensors), stream)
+    if not now.model.has_laws:
+        return value, jnp.bool_(True)
+    # The first words went into the Gaussian noise.
+    words = jnp.stack(stream.words((2, sensors)), -1)[1]
+
+    def draw(valid: Array, sensor: Sensor) -> tuple[Array, Array]:
+        reading = sensor.reading(u)
+        key = jax.random.wrap_key_data(words[sensor.number], impl="threefry2x32")
+        return valid & reading.valid, reading.sample(key)
+
+    valid, drawn = now.over_sensors(sensors, draw, jnp.bool_(True))
+    return value.at[np.flatnonzero(now.lawful(sensors))].set(drawn), valid
 
 
 def _noise(factor: Array, stream: Stream) -> Array:

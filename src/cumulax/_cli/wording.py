@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .._errors import AccuracyWarning, FilterError, Finding, Remedy
+from .._errors import AccuracyWarning, BadValue, FilterError, Finding, Remedy
 from .._labels.labels import Labels
 from .._text.spelling import quoted
 
@@ -22,10 +22,10 @@ REMEDIES = {
         "If the value is a mistake or a code for none, empty its cell or list it under `missing` "
         "in [data]."
     ),
-    Remedy.UNWRAP: "If it is an angle, add whole turns so that it does not jump.",
+    Remedy.UNWRAP: 'For an angle use the law "angle", and for outliers "student-t".',
     Remedy.SAMPLE_INTEGRAL: (
-        "Add a state Y with drift h, diffusion σ and start 0, and observe it with a tiny `noise` "
-        'and `kind = "samples"`, from a column that holds the running sum of the increments.'
+        'Read the same values with `kind = "totals"`, which serves intervals of any length. A '
+        "total's `noise` is that of the increments times √Δt."
     ),
     Remedy.FLOAT64: "For more digits leave out --float32.",
     Remedy.NO_THROW: "",
@@ -54,7 +54,7 @@ class Wording:
     labels: Labels | None = None
 
     def __call__(self, message: object) -> str:
-        if isinstance(message, FilterError | AccuracyWarning):
+        if isinstance(message, FilterError | AccuracyWarning | BadValue):
             return " ".join(map(self, message.args))
         if isinstance(message, Finding):
             return message.worded(REMEDIES, self._place)

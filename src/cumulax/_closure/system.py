@@ -97,8 +97,13 @@ KALMAN = system(balanced_pieces, 1, False, LINEAR, 2, False)
 
 
 @functools.cache
-def mapping(known: tuple[int, ...], order: int, degree: int, cumulants: int) -> Plan:
-    """The flow that takes cumulants of the `known` ranks through a function of that degree."""
+def mapping(
+    known: tuple[int, ...], order: int, degree: int, cumulants: int, mixed: bool = False
+) -> Plan:
+    """The flow that takes cumulants of the `known` ranks through a function of that degree.
+
+    If `mixed`, it also gives the joint cumulants of the argument and the value.
+    """
     found = vertices(mapping_pieces, Degrees(degree, 0, 0), order)
     terms = close(found, [leading(rank) for rank in known], order)
-    return plan(needed(terms, lambda template: template.xi == 0 and template.zeta <= cumulants))
+    return plan(needed(terms, lambda t: (mixed or t.xi == 0) and t.rank <= cumulants))

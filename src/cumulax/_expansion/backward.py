@@ -24,7 +24,7 @@ from .._tensors.einsum import einsum, on_alike_legs, on_legs, symmetrise
 from .._tensors.evaluate import Tensors
 from . import guard
 from .factor import factor, gram, reciprocal
-from .joint import begin, cross, start_root
+from .joint import after_jump, begin, cross, start_root
 
 # Where the limits on the corrections set in: on the later state's shift and on a correction, in
 # standard deviations, and on the relative change of the unexplained covariance.
@@ -80,6 +80,12 @@ def step_back(
     joint = begin(
         system, row.updated.cumulants, start, row.anchor, request.increments, bool(end_higher)
     )
+    if (jumps := interval.jumps) is not None:
+
+        def jump(u: Array) -> Array:
+            return jnp.where(jumps, interval.at_start(model).jump(u), u)
+
+        joint = after_jump(jump, joint, row.updated.cumulants, start, system.order)
     joint, solved = cross(model, request, interval, system, joint, diagonal(end_cov))
     joint = joint.symmetric()
     root = start_root(joint)

@@ -23,7 +23,7 @@ from .._method import Request
 from .._model import Model
 from .._solve.solvers import CASH_KARP, SHU_OSHER, adopt
 from .._solve.stepping import Control, adaptive_steps, even_steps
-from .._tensors.derivatives import Derivatives
+from .._tensors.derivatives import Derivatives, taylor
 from .._tensors.einsum import einsum, on_alike_legs
 from .._tensors.evaluate import Tensors, rates
 from .._tensors.symmetry import symmetric
@@ -31,6 +31,7 @@ from .._tensors.templates import Templates
 from . import guard
 from .factor import Factor, factor, gram, reciprocal
 from .field import derivatives_during
+from .jump import carried, curved_cov, is_affine
 from .steps import first_step
 
 # The estimated error allowed per interval: on a linear model, where it is the only one, and else.
@@ -83,6 +84,33 @@ def begin(
     reference, offset = (mean, None) if anchor is None else (anchor, mean - anchor)
     shift, precision = (jnp.zeros_like(mean), jnp.eye(len(cov))) if observed else (None, None)
     return Joint(reference, offset, start.root, jnp.zeros_like(cov), shift, precision, higher)
+
+
+def after_jump(
+    function: Callable, joint: Joint, cumulants: tuple[Array, ...], start: Factor, order: int
+) -> Joint:
+    """From `begin`'s result, once the state has become `function` of itself."""
+    if is_affine(function, joint.reference) or not joint.higher:
+        value, slope = taylor(function, joint.reference, 1)
+        return joint._replace(
+            reference=value,
+            offset=None if joint.offset is None else matmul(slope, joint.offset),
+            slope=matmul(slope, joint.slope),
+            higher={t: on_alike_legs(slope, x, 0, t.xi) for t, x in joint.higher.items()},
+        )
+    slopes = taylor(function, joint.reference, order)
+    found = carried(slopes, cumulants[1 : order + 1], order, mixed=True)
+
+    def standardised(state: int, frozen: int) -> Array:
+        tensor = on_alike_legs(start.whiten, found[frozen, state], 0, frozen)
+        return tensor.transpose(*range(frozen, tensor.ndim), *range(frozen))
+
+    return joint._replace(
+        reference=slopes[0] + found[0, 1],
+        slope=standardised(1, 1),
+        rest=curved_cov(slopes[2], cumulants[1]),
+        higher={t: standardised(t.xi, t.zeta) for t in joint.higher},
+    )
 
 
 def cross(

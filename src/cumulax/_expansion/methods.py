@@ -5,6 +5,7 @@ are many times faster on a batch, because all its paths share the model's deriva
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from .._evidence import Evidence
 from .._interval import Interval
 from .._linalg import matmul
 from .._method import AbstractSmoother, Outcome, Request, Summary
-from .._model import Coefficients, Model
+from .._model import Coefficients, Model, Sensor
 from .._tensors.derivatives import degree_of, taylor
 from .._tensors.einsum import einsum, on_legs
 from .._tensors.templates import Templates
@@ -31,6 +32,8 @@ from .curvature import less_curved_sensor, with_curved_drift
 from .doubts import series_doubts
 from .evolve import evolve
 from .factor import factor
+from .jump import is_affine, jump
+from .laws import average
 from .report import carry_back, user_cumulants
 from .update import update
 
@@ -84,6 +87,10 @@ class AbstractExpansion(AbstractSmoother):
         degrees = Degrees(*map(min, degrees, limits))
         return system(kind.pieces, order, kind.moving, degrees, ranks, request.log_likelihood)
 
+    def check(self, model: Model, request: Request) -> None:
+        if model.has_laws and not self.moving:
+            raise self.refusal("noise laws or censored values")
+
     def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Series:
         return self._noted(request, self._prior(model, request, interval))
 
@@ -107,10 +114,15 @@ class AbstractExpansion(AbstractSmoother):
 
     def _degrees(self, now: Coefficients, x: Array) -> Degrees:
         highest = max(self.order, 2)
+        curved_jump = now.model.jumps and not is_affine(now.jump, x)
+        if curved_jump and not self.moving:
+            raise self.refusal("a `jump` that is not affine in the working coordinates")
+        # A law or a curved jump skews the posterior, and needs the templates of a curved sensor.
+        least = 2 if curved_jump or now.model.has_laws else 1
         return Degrees(
             max(degree_of(now.drift, x, highest), 1),
             degree_of(now.diffusion, x, highest - 1),
-            max(degree_of(now.observation, x, highest), 1),
+            max(degree_of(now.observation, x, highest), least),
         )
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
@@ -130,10 +142,24 @@ class AbstractExpansion(AbstractSmoother):
         main, check = take_in(model, interval, belief.templates), belief.check
         if check is not None:
             model, interval, end, check = held((model, interval, main.belief, check))
-            if check.system.order == self.order:
+            if check.system.order == self.order and not model.has_laws:
                 interval = less_curved_sensor(model, interval, end, False)
             check = take_in(model, interval, check).belief
         return main._replace(belief=belief._replace(templates=main.belief, check=check))
+
+    def jump(self, now: Coefficients, belief: Any) -> Outcome:
+        main, check = jump(now, belief.templates), belief.check
+        if check is not None:
+            check = jump(held(now), held(check)).belief
+        return main._replace(belief=belief._replace(templates=main.belief, check=check))
+
+    def centre(self, model: Model, belief: Any) -> Array:
+        return belief.templates.reference
+
+    def average(
+        self, sensor: Sensor, belief: Any, function: Callable, value: tuple | None = None
+    ) -> Array:
+        return average(sensor, belief.templates, function, value)
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         def mean(templates: Templates, order: int) -> Array:
@@ -229,7 +255,7 @@ class AbstractExpansion(AbstractSmoother):
         return series_doubts(evidence, self.order, self.moving)
 
     def cost_note(self, now: Coefficients, paths: int, rows: int) -> str | None:
-        mean = now.model.prior()[0]
+        mean = now.prior()[0]
         seconds = _SECONDS * mean.size ** (self.order + 2) * rows * (paths if self.moving else 1)
         if self.order < 3 or seconds < _LONG or self._degrees(now, mean) == LINEAR:
             return None

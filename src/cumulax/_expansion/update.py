@@ -14,7 +14,7 @@ from .._solve.loop import loop
 from .._tensors.einsum import einsum
 from .._tensors.evaluate import Tensors
 from .._tensors.templates import Templates
-from . import guard
+from . import guard, laws
 from .bayes import graded_update, kalman
 from .field import sensors
 
@@ -22,6 +22,18 @@ _MOST_MOVES = 16
 
 
 def update(model: Model, interval: Interval, templates: Templates) -> Outcome:
+    """Sensors with laws come first, since their update holds however wide the prior is."""
+    if not model.has_laws:
+        return _gaussian_update(model, interval, templates)
+    now = interval.at_end(model)
+    first, plain = laws.take_in(now, interval, templates), ~now.lawful(interval.seen.size)
+    if not plain.any():
+        return first
+    second = _gaussian_update(model, interval.only(plain), first.belief)
+    return Outcome(second.belief, first.failure, first.guarded | second.guarded)
+
+
+def _gaussian_update(model: Model, interval: Interval, templates: Templates) -> Outcome:
     templates = templates.symmetric()
     now, system = interval.at_end(model), templates.system
     noise_cov, degree = interval.noise_cov(now), system.degrees.observation

@@ -1,5 +1,6 @@
 """`cx.filter` and `cx.log_likelihood`: checking the arguments, and assembling the result."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -10,10 +11,12 @@ from jaxtyping import Array, Float
 
 from .._arrays import is_traced, whole_number
 from .._data import AbstractData
-from .._errors import Finding
+from .._errors import Cause, Finding
 from .._expansion.methods import MAX_ORDER, AbstractExpansion, Tracking
 from .._method import AbstractMethod, Request
 from .._model import Model
+from .._noise.sensors import has_laws
+from .._noise.values import check_values
 from .._running.backend import Backend
 from .._signatures import checks_arguments
 from .doubts import doubts, gather, warn, warn_if_slow, warn_if_times_blur
@@ -21,6 +24,7 @@ from .driver import Job
 from .launch import launch
 from .posterior import Posterior
 from .result import Result, suited
+from .starts import check_starts
 from .state import State
 
 DEFAULT = Tracking(order=3)
@@ -48,7 +52,7 @@ def filter(
 
     Args:
         model: the equations and the prior.
-        data: `cx.Samples` or `cx.Increments`, for one series or a batch.
+        data: `cx.Samples`, `cx.Totals` or `cx.Increments`, for one series or a batch.
         method: an expansion such as `cx.Tracking(order=3)`, or `cx.Grid` or `cx.Particles`.
         cumulants: the highest rank kept, or "all", which `distribution` needs. 1 is the mean alone,
             which is fastest, and has no error estimate, residuals or checks.
@@ -99,7 +103,7 @@ def filter(
     warn_if_slow(model, data, method)
     job = Job(model, method, request, stride, "residual" if ranks > 1 else None, backend)
     rows, total, state, choice = launch(job, data, start, devices_for(data, devices), progress)
-    result = outcome(state, throw, model, method)
+    result = outcome(state, throw, model, method, data)
     if throw:
         evidence = gather(model, data, state, rows.summary, rows.extra, stride)
         warn(doubts(model, data, method, evidence))
@@ -135,14 +139,18 @@ def log_likelihood(
     warn_if_slow(model, data, method)
     job = Job(model, method, request, "final", None, backend)
     _, total, state, _ = launch(job, data, None, devices_for(data, devices))
-    outcome(state, throw, model, method)
+    outcome(state, throw, model, method, data)
     if throw:
         warn(doubts(model, data, method, gather(model, data, state)))
     return total.sum()
 
 
 def outcome(
-    state: State, throw: bool, model: Model | None = None, method: AbstractMethod | None = None
+    state: State,
+    throw: bool,
+    model: Model | None = None,
+    method: AbstractMethod | None = None,
+    data: AbstractData | None = None,
 ) -> Result:
     """How each path ended. With the model and the method, an error's remedies suit them."""
     result = Result(state.arrays["failure"], state.arrays["failed_at"])
@@ -150,10 +158,22 @@ def outcome(
 
         def adapt(finding: Finding) -> Finding:
             inputs = {name: value.reshape(-1)[0] for name, value in state.within("inputs").items()}
+            if data is not None and finding.cause in (Cause.BAD_LAW, Cause.IMPOSSIBLE):
+                finding = dataclasses.replace(finding, row=_row_of(finding, data))
             return suited(finding, model, method, inputs)
 
         result.throw(adapt)
     return result
+
+
+def _row_of(finding: Finding, data: AbstractData) -> int | None:
+    """The first row of values at the time of a failure."""
+    if is_traced(data):
+        return None
+    ts, values = np.asarray(data.ts), np.asarray(data.values)
+    ts, values = (x[finding.path] if x.ndim > n else x for x, n in ((ts, 1), (values, 2)))
+    there = ts[-len(values) :].astype(values.dtype) == finding.time
+    return next(iter(np.flatnonzero(there & ~np.isnan(values).all(-1)).tolist()), None)
 
 
 def check_arguments(model: Any, data: Any, method: Any) -> None:
@@ -165,7 +185,9 @@ def check_arguments(model: Any, data: Any, method: Any) -> None:
         if not isinstance(value, kind):
             raise ValueError(f"`{name}` must be {remedy}, not a {type(value).__name__}.")
     warn_if_times_blur(data.times)
-    if not callable(model.noise) and not is_traced(model.noise):
+    check_values(model, data)
+    check_starts(model, data)
+    if not callable(model.noise) and not has_laws(model.noise) and not is_traced(model.noise):
         factor = np.asarray(model.noise)
         norms = np.linalg.norm(factor, axis=1) if factor.ndim == 2 else np.abs(factor)
         singular = not norms.all()

@@ -1,5 +1,9 @@
-"""The one loop over rows that serves every method, written for one path."""
+"""The one loop over rows that serves every method, written for one path.
 
+A row is reported before its jump. So the jump is made when the next row begins, or at the end.
+"""
+
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,9 +15,11 @@ from jaxtyping import Array
 
 from .._arrays import Time, all_finite
 from .._interval import Interval
-from .._linalg import matmul, whitener
 from .._method import AbstractMethod, Failure, Request, Summary
-from .._model import Model
+from .._model import Coefficients, Model
+from .._noise.sensors import as_laws
+from .._totals import with_totals, without_totals
+from .predictions import observation, residual
 from .record import Record
 
 
@@ -26,6 +32,8 @@ class Job(eqx.Module):
             no sample is taken in, "observation".
         backend: as for `cx.filter`.
         checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
+        totals, censored: whether the values are totals, and whether any may be censored.
+        resumed: whether the first row, if it is at the stored state's time, has had its jump.
     """
 
     model: Model
@@ -35,6 +43,41 @@ class Job(eqx.Module):
     extra: str | None = eqx.field(static=True)
     backend: str = eqx.field(static=True, default="auto")
     checkpoint: bool = eqx.field(static=True, default=False)
+    totals: bool = eqx.field(static=True, default=False)
+    censored: bool = eqx.field(static=True, default=False)
+    resumed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def jumps(self) -> bool:
+        return self.totals or self.model.jumps
+
+    def on(self, record: Record) -> "Job":
+        """With the model that the method sees on this path. The functions below need that."""
+        time, inputs = record.origin(self.model)
+        model = self.model.started(inputs)
+        if self.totals:
+            scaled = not self.method.draws_paths()
+            model = with_totals(model.at(time.value, inputs), record.values.shape[-1], scaled)
+        if self.censored:
+            model = model.changed(noise=as_laws(model.noise), censored=True)
+        return dataclasses.replace(self, model=model)
+
+    def interval(self, record: Record, row: Any, origin: tuple) -> Interval:
+        interval = record.interval(row, origin)
+        if not self.jumps:
+            return interval
+        jumps = (row > 0) & record.is_real(row) & self.is_due(record, row - 1, origin)
+        return dataclasses.replace(interval, jumps=jumps)
+
+    def is_due(self, record: Record, row: Any, origin: tuple) -> Array:
+        """Whether a row has a jump to make."""
+        due = record.is_real(jnp.maximum(row, 0))
+        if self.resumed:
+            due &= (row > 0) | (record.moment(0)[0].since(origin[0]) > 0)
+        return due
+
+    def summary(self, belief: Any) -> Summary:
+        return without_totals(self.model, self.method.summary(self.model, self.request, belief))
 
 
 class Cursor(NamedTuple):
@@ -74,12 +117,12 @@ def run(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
     origin = cursor.time, cursor.inputs
 
     def one(tally: Tally, row: Array) -> tuple[Tally, Any]:
-        return take_row(job, record.interval(row, origin), tally)
+        return take_row(job, job.interval(record, row, origin), tally)
 
     def report(tally: Tally, extra: Any) -> tuple[Tally, Row]:
         if not job.request.cumulants:
             return tally, Row(None, None)
-        summary = job.method.summary(job.model, job.request, tally.belief)
+        summary = job.summary(tally.belief)
         tally = _note(tally, jnp.where(all_finite(summary.cumulants), 0, Failure.NOT_FINITE))
         return tally, jax.tree.map(lambda x: blank(tally.failure, x), Row(summary, extra))
 
@@ -105,6 +148,8 @@ def run(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
 def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
     model, method, request = job.model, job.method, job.request
     tally = _note(tally, jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
+    if interval.jumps is not None:
+        tally = _jumped(job, interval.at_start(model), tally, interval.jumps)
     sampled = not request.increments and job.extra != "observation"
     operations = [method.evolve, method.update] if sampled else [method.evolve]
     for operation in operations:
@@ -113,8 +158,21 @@ def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
         guarded = tally.guarded + jnp.asarray(guarded, jnp.int32)
         tally = _note(tally._replace(belief=belief, guarded=guarded), failure)
     if job.extra == "observation":
-        return tally, _observation(job, interval, tally.belief)
-    return tally, _residual(job, interval, predicted) if job.extra else None
+        return tally, observation(model, method, request.increments, interval, tally.belief)
+    if job.extra is None:
+        return tally, None
+    return tally, residual(model, method, request.increments, interval, predicted)
+
+
+def _jumped(job: Job, now: Coefficients, tally: Tally, due: Array) -> Tally:
+    def jump(tally: Tally) -> Tally:
+        belief, failure, guarded = job.method.jump(now, tally.belief)
+        guarded = tally.guarded + jnp.asarray(guarded, jnp.int32)
+        jumped = check(job, _note(tally._replace(belief=belief, guarded=guarded), failure))
+        # The failure belongs to the row before, which has been counted as good.
+        return jumped._replace(good=tally.good - (jumped.failure != tally.failure))
+
+    return jax.lax.cond(due, jump, lambda same: same, tally)
 
 
 def check(job: Job, tally: Tally) -> Tally:
@@ -125,6 +183,11 @@ def check(job: Job, tally: Tally) -> Tally:
 def finish(job: Job, record: Record, cursor: Cursor, tally: Tally) -> Cursor:
     tally = check(job, tally)
     time, inputs = record.moment(record.rows - 1)
+    if job.jumps:
+        # Padding repeats the last real row's time and inputs.
+        origin = cursor.time, cursor.inputs
+        due = job.is_due(record, 0, origin) | (record.rows > 1 and record.is_real(1))
+        tally = _jumped(job, job.model.at(time.value, inputs), tally, due)
     failed_at = record.moment(jnp.minimum(tally.good, record.rows - 1))[0].value
     failed_at = jnp.where(cursor.failure == tally.failure, cursor.failed_at, failed_at)
     return Cursor(tally.belief, time, inputs, tally.failure, failed_at, tally.guarded)
@@ -171,22 +234,3 @@ def _in_blocks(
         return tally, jax.tree.map(lambda column: column[:kept], found)
     tally, last = report(tally, extra)
     return tally, jax.tree.map(lambda value: value[None], last)
-
-
-def _observation(job: Job, interval: Interval, belief: Any) -> tuple[Array, Array]:
-    """Mean and covariance of a sample at the row's time, or of the rate of an increment."""
-    now = interval.at_end(job.model)
-    mean, cov = job.method.observed(now, belief)
-    return mean, cov if job.request.increments else cov + now.noise_cov(mean.size)
-
-
-def _residual(job: Job, interval: Interval, belief: Any) -> Array:
-    """The prediction error, whitened one sensor after another."""
-    if job.request.increments:
-        now, span = interval.during(job.model, interval.length / 2), interval.divisor
-    else:
-        now, span = interval.at_end(job.model), jnp.ones(())
-    mean, cov = job.method.observed(now, belief)
-    whiten, _ = whitener(interval.hide_missing(span**2 * cov + span * now.noise_cov(mean.size)))
-    error = jnp.where(interval.seen, interval.value - span * mean, 0.0)
-    return jnp.where(interval.seen, matmul(whiten, error), jnp.nan)

@@ -27,6 +27,7 @@ _THREADED_BYTES = 2**19
 _LARGE_BATCH = 100
 # Smoothing keeps at most this many beliefs' worth for each row.
 _STACKED = 3
+_CENSORED = ("censored", "True")
 
 
 class Run(NamedTuple):
@@ -55,8 +56,11 @@ class _OnePath:
 
     def __call__(self, own: Any, shared: Any) -> batch.Pair:
         job, record, arrays = eqx.combine(own, shared)
+        job = job.on(record)
         like = eqx.filter_eval_shape(begin, job, record)
-        rows, cursor = self.task(job, record, State(arrays, frozenset(), ()).unpack(like))
+        rows, cursor = self.task(
+            job, record, State(arrays, frozenset(), ()).unpack(like, job.censored)
+        )
         log_likelihood = None
         if job.request.log_likelihood:
             log_likelihood = blank(cursor.failure, job.method.log_likelihood(cursor.belief))
@@ -74,9 +78,12 @@ def launch(
 ) -> Run:
     """`task` is as `driver.run`."""
     check_backend(job.backend)
+    job = _for_data(job, data, start)
     settings = _settings(job, data)
     if start is not None:
         start.require(settings)
+    if job.censored:
+        settings += (_CENSORED,)
     devices = None if devices is None else tuple(devices)
     if devices and not jax.sharding.get_abstract_mesh().empty and is_eager(()):
         with jax.set_mesh(None):
@@ -119,6 +126,16 @@ def launch(
     return Run(rows, total, state, choices[0])
 
 
+def _for_data(job: Job, data: AbstractData, start: State | None) -> Job:
+    """A stream that has had censored values keeps the belief that they need."""
+    totals = job.totals or data.kind == "totals"
+    censored = data.censored is not None or (start is not None and _CENSORED in start.settings)
+    resumed = start is not None and data.kind != "samples" and job.model.jumps
+    if not (totals or censored or resumed):
+        return job
+    return dataclasses.replace(job, totals=totals, censored=censored, resumed=resumed)
+
+
 def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
     """Refuse a method that cannot serve even one path of this model, before there are data."""
     known = dict.fromkeys(inputs, jnp.zeros(1))
@@ -139,7 +156,7 @@ def _paths(
     """`given` names those of the first state's `arrays` that have no path axis."""
     job, record = (
         dataclasses.replace(job, checkpoint=layout.checkpoint),
-        Record.of(data, layout.aligned),
+        Record.of(data, layout.aligned, job.jumps),
     )
     own = False, record.own(), {name: name not in given for name in arrays}
     return _OnePath(task, layout.shared & given), eqx.partition((job, record, arrays), own)
@@ -148,7 +165,7 @@ def _paths(
 def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
     settings = {
         "method": job.method.label(),
-        "data": "increments" if job.request.increments else "samples",
+        "data": "increments" if job.request.increments else "totals" if job.totals else "samples",
         "paths": data.paths,
         "states": job.model.states,
         "inputs": sorted(data.inputs),
@@ -165,7 +182,7 @@ def _prepared(
     job: Job, data: AbstractData, aligned: bool, devices: tuple | None, fresh: bool
 ) -> tuple[_Layout, dict[str, Any] | None]:
     """With the first state, if `fresh`. The survey is made while tracing, so only once."""
-    record = Record.of(data, aligned)
+    record = Record.of(data, aligned, job.jumps)
     layout = dataclasses.replace(_survey(job, record, devices), aligned=aligned)
     return layout, _first_arrays(job, record, layout.shared) if fresh else None
 
@@ -174,10 +191,12 @@ def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
     """Check shapes and sizes."""
     one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
     check_shapes(job.model, one)
+    job = job.on(one)
     job.method.check(job.model, job.request)
     cursor = eqx.filter_eval_shape(begin, job, one)
     own = record.own()
-    alike = record.pattern is not None and not any(jax.tree.leaves((own.times, own.inputs)))
+    apart = jax.tree.leaves((own.times, own.inputs, own.padding))
+    alike = record.pattern is not None and not any(apart)
     belief = job.method.shared(job.request, cursor.belief)
     flags = jax.tree.map(lambda _: False, cursor)._replace(
         belief=jax.tree.map(lambda flag: flag and alike, belief),
@@ -190,7 +209,7 @@ def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
     sizes = Sizes(own_bytes, shared_bytes, 0, alike and job.method.shares_work(), stack)
     sizes.refuse_unless_fits(record.path.size, 0, devices)
     if job.request.cumulants:
-        row = eqx.filter_eval_shape(job.method.summary, job.model, job.request, cursor.belief)
+        row = eqx.filter_eval_shape(Job.summary, job, cursor.belief)
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
         sizes.refuse_unless_fits(record.path.size, rows, devices)
@@ -209,12 +228,15 @@ def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
 
 
 def _first_arrays(job: Job, record: Record, shared: frozenset[str]) -> dict[str, Any]:
+    def first(record: Record) -> dict[str, Any]:
+        return by_name(begin(job.on(record), record))
+
     if record.path.ndim == 0:
-        return {name: _strong(leaf) for name, leaf in by_name(begin(job, record)).items()}
+        return {name: _strong(leaf) for name, leaf in first(record).items()}
     own, common = eqx.partition(record, record.own())
 
     def one(own: Record) -> batch.Pair:
-        return _split(by_name(begin(job, eqx.combine(own, common))), shared)
+        return _split(first(eqx.combine(own, common)), shared)
 
     arrays, common = jax.vmap(one, out_axes=(0, None))(own)
     return jax.tree.map(_strong, arrays | common)

@@ -129,7 +129,7 @@ def _spread(indices: np.ndarray, count: Any) -> np.ndarray:
 @jit
 def _hidden(model: Model, spans: tuple, means: Any, covs: Any) -> Array:
     """The mean of ∫|h − h̄|² dt over each interval, in units of the sensors' noise."""
-    plain = eqx.tree_at(lambda m: m.coordinates, model, None, is_leaf=lambda x: x is None)
+    plain = model.changed(coordinates=None)
 
     def one(span: tuple, mean: Array, cov: Array) -> Array:
         interval = Interval(*span)

@@ -19,6 +19,8 @@ class Record(eqx.Module):
     Attributes:
         pattern: values whose NaNs mark what is missing, where all paths miss the same; else None.
         path: the index in the batch.
+        censored, padding: as the data have them.
+        spans: whether each value belongs to an interval, so that the first row has none.
     """
 
     times: Time
@@ -26,11 +28,14 @@ class Record(eqx.Module):
     pattern: Array | None
     inputs: dict[str, Array]
     path: Any
+    censored: Array | None
+    padding: Array | None
     hold: str = eqx.field(static=True)
-    increments: bool = eqx.field(static=True)
+    spans: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, data: AbstractData, aligned: bool = False) -> "Record":
+    def of(cls, data: AbstractData, aligned: bool = False, jumps: bool = False) -> "Record":
+        """Only a model that `jumps` can tell padding from missing values."""
         shared = data.paths is not None and (aligned or data.aligned)
         return cls(
             data.times,
@@ -38,8 +43,10 @@ class Record(eqx.Module):
             data.values[0] if shared else None,
             data.inputs,
             jnp.int32(0) if data.paths is None else jnp.arange(data.paths, dtype=jnp.int32),
+            data.censored,
+            data.padding if jumps else None,
             data.hold,
-            data.kind == "increments",
+            data.kind != "samples",
         )
 
     def own(self) -> Any:
@@ -48,6 +55,7 @@ class Record(eqx.Module):
 
         flags = [beyond(1, self.times), beyond(2, self.values), beyond(2, self.pattern)]
         flags += beyond(1, self.inputs), beyond(0, self.path)
+        flags += beyond(2, self.censored), beyond(1, self.padding)
         return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(flags))
 
     @property
@@ -57,6 +65,9 @@ class Record(eqx.Module):
     def moment(self, row: Any) -> tuple[Time, dict[str, Array]]:
         """The time and the inputs at a row."""
         return jax.tree.map(lambda column: _entry(column, row), (self.times, self.inputs))
+
+    def is_real(self, row: Any) -> Array:
+        return jnp.bool_(True) if self.padding is None else ~_entry(self.padding, row)
 
     def origin(self, model: Model) -> tuple[Time, dict[str, Array]]:
         """When the prior holds. Before the first row, the inputs are those of that row."""
@@ -72,14 +83,16 @@ class Record(eqx.Module):
             lambda first, later: jnp.where(row == 0, first, later), origin, self.moment(earlier)
         )
         end, after = self.moment(row)
-        place = earlier if self.increments else row
+        place = earlier if self.spans else row
         value = _entry(self.values, place)
         seen = ~jnp.isnan(value if self.pattern is None else _entry(self.pattern, place))
         length = end.since(start)
-        if self.increments:
+        if self.spans:
             seen &= (row > 0) & (length > 0)
         value = jnp.where(seen, value, 0.0)
-        return Interval(start.value, end.value, length, value, seen, before, after, self.hold)
+        sides = None if self.censored is None else jnp.where(seen, _entry(self.censored, place), 0)
+        parts = start.value, end.value, length, value, seen, before, after, self.hold
+        return Interval(*parts, censored=sides)
 
 
 def check_shapes(model: Model, record: Record) -> None:

@@ -14,6 +14,7 @@ from .._arrays import held, is_traced
 from .._errors import Cause, FilterError, Finding, Remedy
 from .._method import AbstractMethod, Failure
 from .._model import Model
+from .._noise.law import BAD_LAW
 
 _CAUSES = {
     Failure.NOT_FINITE: ("a value is not finite", Remedy.CHECK_FUNCTIONS, Remedy.LOG_COORDINATES),
@@ -29,6 +30,12 @@ _CAUSES = {
     Failure.LEFT_GRID: (
         "the posterior reached the grid's edge or is too narrow for it",
         Remedy.WIDER_GRID,
+    ),
+    Failure.BAD_LAW: (BAD_LAW, Remedy.KEEP_IN_RANGE),
+    Failure.IMPOSSIBLE: (
+        "the value has probability 0 under its law, in every state that the filter thinks possible",
+        Remedy.MARK_MISSING,
+        Remedy.MORE_NOISE,
     ),
 }
 
@@ -117,7 +124,7 @@ def suited(
     if inputs is not None:
         now = model.at(jnp.asarray(finding.time, float), inputs)
         # Nudged, since a diffusion that grows with the state may vanish at the start alone.
-        diffusion = now.diffusion(model.prior()[0] * 1.01 + 0.01)
+        diffusion = now.diffusion(now.prior()[0] * 1.01 + 0.01)
         if not is_traced(diffusion) and not diffusion.any():
             remedies.insert(0, Remedy.PROCESS_NOISE)
     return dataclasses.replace(finding, remedies=tuple(remedies))

@@ -53,10 +53,18 @@ class State(eqx.Module):
                     f"{name} = {value}. Use the same settings, or leave out `start`."
                 )
 
-    def unpack(self, like: Any) -> Any:
-        """One path's arrays, in the structure of `like`."""
+    def unpack(self, like: Any, censored: bool = False) -> Any:
+        """One path's arrays, in the structure of `like`.
+
+        The first `censored` values of a stream may find a Gaussian belief, and need a series.
+        """
         wanted = {name: leaf.shape for name, leaf in by_name(like).items()}
-        found = {name: array.shape for name, array in self.arrays.items()}
+        arrays = dict(self.arrays)
+        if censored and "belief/templates/reference" in arrays.keys() & wanted.keys():
+            for name in wanted.keys() - arrays.keys():
+                main = name.replace("/check/", "/templates/")
+                arrays[name] = self.arrays.get(main, jnp.zeros(wanted[name]))
+        found = {name: array.shape for name, array in arrays.items()}
         if "belief/check/reference" in wanted:
             # Release 0.1.0 checked order 1 by order 2 on any number of states.
             found = {n: s for n, s in found.items() if n in wanted or "/check/" not in n}
@@ -67,7 +75,7 @@ class State(eqx.Module):
                     f"where {wanted.get(name)} is needed. Use the model that made it, or leave "
                     "out `start`."
                 )
-        leaves = [self.arrays[name].astype(leaf.dtype) for name, leaf in by_name(like).items()]
+        leaves = [arrays[name].astype(leaf.dtype) for name, leaf in by_name(like).items()]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 

@@ -1,6 +1,7 @@
 """The filtering equation solved on a grid."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,10 +18,11 @@ from .._distributions.lattice import Lattice
 from .._interval import Interval
 from .._linalg import matmul, square_root, whitener
 from .._method import AbstractMethod, Failure, Outcome, Request, Summary
-from .._model import Coefficients, Model
+from .._model import Coefficients, Model, Sensor
 from .._sde import rates, weighted
 from .._solve.repeat import repeat
 from . import soundness, transport
+from .jump import jumped
 from .mesh import Mesh
 
 _MOST_STEPS = 2**16
@@ -87,6 +89,8 @@ class Grid(AbstractMethod):
 
     def check(self, model: Model, request: Request) -> None:
         weighted.check_request("Grid", request)
+        if model.totals:
+            raise self.refusal("`cx.Totals`")
         if model.states != len(self.points):
             remedy = "Give (low, high) for each" if model.states < 3 else "Use `cx.Particles`"
             raise ValueError(
@@ -130,18 +134,40 @@ class Grid(AbstractMethod):
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         mesh = self._mesh(model)
         now = interval.at_end(model)
-        errors, log_det = weighted.misfit(interval, now, interval.value, mesh.nodes)
-        gained = _information(_slopes(interval, now, mesh), mesh, belief.weights)
-        score = -0.5 * weighted.squared(errors)
+        score, constant, failure = weighted.sample_score(
+            interval, now, mesh.nodes, belief.weights.ravel()
+        )
+        if model.has_laws:
+            gained = _curvature(score.reshape(mesh.shape), belief.weights)
+        else:
+            gained = _information(_slopes(interval, now, mesh), mesh, belief.weights)
         weights, gain = _weighed(belief.weights, score)
         sound = soundness.bears(belief.weights, score, weights)
-        gain += weighted.normaliser(interval, log_det, False)
+        gain += constant
         updated = belief._replace(
             weights=weights,
             information=belief.information + gained,
             log_likelihood=belief.log_likelihood + gain,
         )
-        return _ended(*_judged(_choose(interval.seen.any(), updated, belief), sound)[:2])
+        updated, unsound, _ = _judged(_choose(interval.seen.any(), updated, belief), sound)
+        return _ended(updated, jnp.where(failure == 0, unsound, failure))
+
+    def jump(self, now: Coefficients, belief: Any) -> Outcome:
+        mesh = self._mesh(now.model)
+        weights = jumped(mesh, now.jump, belief.weights)
+        # The jump may have left a point, as a start may be.
+        moved = belief._replace(weights=weights, information=jnp.zeros(()))
+        return _ended(*_judged(moved, jnp.array(True))[:2])
+
+    def centre(self, model: Model, belief: Any) -> Float[Array, " d"]:
+        weights = belief.weights.ravel()
+        return weighted.cumulants(self._mesh(model).nodes, weights / weights.sum(), 1)[0]
+
+    def average(
+        self, sensor: Sensor, belief: Any, function: Callable, value: tuple | None = None
+    ) -> Float[Array, " n"]:
+        nodes = self._mesh(sensor.now.model).nodes
+        return weighted.average(sensor, function, nodes, belief.weights.ravel())
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         mesh = self._mesh(model)
@@ -259,6 +285,16 @@ def _information(slopes: Array, mesh: Mesh, weights: Array) -> Array:
     each = ((slopes * mesh.cell[None, :, None]) ** 2).sum(0).max(0)
     sizes = jnp.abs(weights).ravel()
     return jax.lax.stop_gradient(sizes @ each / sizes.sum())
+
+
+def _curvature(score: Array, weights: Array) -> Array:
+    """As `_information`, from the second differences of a log-likelihood."""
+    found = []
+    for axis in range(score.ndim):
+        bends = jnp.abs(jnp.diff(score, 2, axis))
+        sizes = jnp.abs(jax.lax.slice_in_dim(weights, 1, weights.shape[axis] - 1, axis=axis))
+        found.append((sizes * jnp.where(jnp.isfinite(bends), bends, 0.0)).sum() / sizes.sum())
+    return jax.lax.stop_gradient(jnp.stack(found).max())
 
 
 def _weighed(weights: Array, score: Array) -> tuple[Array, Array]:

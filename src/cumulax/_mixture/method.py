@@ -61,6 +61,10 @@ class Mixture(AbstractSmoother):
     def highest_rank(self) -> int:
         return self.order + 1
 
+    def check(self, model: Model, request: Request) -> None:
+        if model.has_laws or model.jumps:
+            raise self.refusal("noise laws, censored values, `jump` or `cx.Totals`")
+
     def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Any:
         # The weights are likelihoods, whether or not the caller wants the total.
         weighed = dataclasses.replace(request, cumulants=1, log_likelihood=True, smoothing=False)

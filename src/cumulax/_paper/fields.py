@@ -73,6 +73,18 @@ class GaussianFields(eqx.Module):
 def gaussian_fields(model: Any, data: Any) -> GaussianFields:
     """The paper's μ, Γ and Φ, as `.mu(s, t)`, `.Gamma(s, u, t)` and `.Phi(s, t)`."""
     check_arguments(model, data, DEFAULT)
+    starts = callable(model.x0) or callable(model.x0_cov)
+    if (
+        model.has_laws
+        or model.jumps
+        or starts
+        or data.kind == "totals"
+        or data.censored is not None
+    ):
+        raise ValueError(
+            "The paper's fields are not defined for noise laws, censored values, totals, jumps or "
+            "a start that is a function. Use `cx.filter`."
+        )
     if not is_traced(model.eps) and model.eps == 0:
         raise ValueError("X⁽¹⁾ is the state's deviation divided by `eps`. Give an `eps` above 0.")
     return GaussianFields(model, data)

@@ -52,6 +52,9 @@ class Pace:
             return [now.drift(u), now.diffusion(u), *seen]
 
         count = jnp.maximum(turning(self.interval, values) / self.reach, 1.0)
+        if self.model.totals:
+            # No rate of the state says how fast h changes along its path.
+            count = jnp.maximum(count, 2 / self.reach)
         self.longest = jax.lax.stop_gradient(self.interval.length / count)
 
     @property

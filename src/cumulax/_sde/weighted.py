@@ -1,6 +1,7 @@
 """What both reference filters do with weighted points: weigh them by data, and sum them up."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._interval import Interval
 from .._linalg import SMALL, matmul, whitener
-from .._method import Request
-from .._model import Coefficients
+from .._method import Failure, Request
+from .._model import Coefficients, Sensor
 from .._solve.repeat import MOST_STEPS
 from .._tensors.einsum import symmetrise
 
@@ -43,6 +44,54 @@ def misfit(
     predicted = jax.vmap(now.observation, in_axes=1, out_axes=1)(points)
     errors = jnp.where(interval.seen[:, None], target[:, None] - predicted, 0.0)
     return matmul(whiten, errors), log_det
+
+
+def sample_score(
+    interval: Interval, now: Coefficients, points: Float[Array, "d n"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, ""], Array]:
+    """A sample's log-likelihood at each point, a constant to add to it, and a `Failure` code."""
+    lawful = now.lawful(interval.seen.size)
+    score, constant = jnp.zeros(points.shape[1]), jnp.zeros(())
+    if not lawful.all():
+        plain = interval.only(~lawful) if lawful.any() else interval
+        errors, log_det = misfit(plain, now, plain.value, points)
+        score, constant = -0.5 * squared(errors), normaliser(plain, log_det, False)
+    if not lawful.any():
+        return score, constant, jnp.int32(0)
+
+    def add(sums: tuple, sensor: Sensor) -> tuple:
+        y, seen, side = interval.of_sensor(sensor.number)
+
+        def one(u: Array) -> tuple[Array, Array]:
+            reading = sensor.reading(u)
+            return reading.log_probability(y, side), reading.valid
+
+        def scored() -> tuple[Array, Array]:
+            logs, valid = jax.vmap(one, in_axes=1)(points)
+            return sums[0] + logs, sums[1] | (jnp.where(valid, weights, -weights).sum() < 0)
+
+        return jax.lax.cond(seen, scored, lambda: sums), None
+
+    score, bad = now.over_sensors(interval.seen.size, add, (score, jnp.bool_(False)))[0]
+    impossible = ((score == -jnp.inf) | (weights == 0)).all()
+    failure = jnp.where(bad, Failure.BAD_LAW, jnp.where(impossible, Failure.IMPOSSIBLE, 0))
+    return score, constant, failure
+
+
+def average(
+    sensor: Sensor, function: Callable, points: Float[Array, "d n"], weights: Float[Array, " n"]
+) -> Float[Array, " k"]:
+    """As `AbstractMethod.average`."""
+
+    def one(u: Array) -> tuple[Array, Array]:
+        reading = sensor.reading(u)
+        values = function(reading)
+        return values, reading.valid & ~jnp.isnan(values)
+
+    values, counts = jax.vmap(one, in_axes=1)(points)
+    shares = jnp.where(counts, weights[:, None], 0.0)
+    sums = (shares * jnp.where(jnp.isfinite(values), values, 0.0)).sum(0)
+    return jnp.where((counts & (values == jnp.inf)).all(0), jnp.inf, sums / shares.sum(0))
 
 
 def normaliser(interval: Interval, log_det: Array, increments: bool) -> Float[Array, ""]:

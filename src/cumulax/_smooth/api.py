@@ -68,7 +68,7 @@ def smooth(
     rows, total, state, choice = launch(
         job, data, None, devices_for(data, devices), task=smooth_path
     )
-    result, (filtered, residuals, blurred) = outcome(state, throw, model, method), rows.extra
+    result, (filtered, residuals, blurred) = outcome(state, throw, model, method, data), rows.extra
     if throw and (smoothed := gather(model, data, state, rows.summary)):
         found = doubts(model, data, method, gather(model, data, state, filtered, residuals))
         warn((found or method.doubts(smoothed)) + _lost_digits(smoothed, np.asarray(blurred)))

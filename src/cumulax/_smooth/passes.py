@@ -1,8 +1,8 @@
 """The two passes over one path's rows: the filter, and then back from the last row."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -11,6 +11,7 @@ from .._arrays import all_finite
 from .._filter.driver import Cursor, Job, Row, Tally, blank, finish, take_row
 from .._filter.record import Record
 from .._method import AbstractSmoother, Failure, Summary
+from .._totals import without_totals
 
 
 class Checks(NamedTuple):
@@ -28,8 +29,8 @@ def smooth_path(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
     origin, last = (cursor.time, cursor.inputs), record.rows - 1
 
     def forward(tally: Tally, row: Array) -> tuple[Tally, tuple]:
-        tally, residuals = take_row(job, record.interval(row, origin), tally)
-        summary = method.summary(model, request, tally.belief)._replace(terms=None)
+        tally, residuals = take_row(job, job.interval(record, row, origin), tally)
+        summary = job.summary(tally.belief)._replace(terms=None)
         failure = _first(tally.failure, 0, summary)
         tally = tally._replace(failure=failure, good=tally.good + (failure == 0))
         return tally, (method.keep(model, tally.belief), summary, residuals)
@@ -41,11 +42,13 @@ def smooth_path(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
     def backward(state: tuple, given: tuple) -> tuple[tuple, tuple]:
         (later, failure, good), (row, stored) = state, given
         # The last row has no interval after it, and a failed path crosses none.
-        interval = record.interval(jnp.minimum(row + 1, last), origin)
+        interval = job.interval(record, jnp.minimum(row + 1, last), origin)
         length = jnp.where((row < last) & (failure == 0), interval.length, 0.0)
-        interval = eqx.tree_at(lambda interval: interval.length, interval, length)
+        jumps = None if interval.jumps is None else interval.jumps & (row < last)
+        interval = dataclasses.replace(interval, length=length, jumps=jumps)
         found = method.step_back(model, request, interval, cursor.belief, stored, later)
         summary, blurred = method.smoothed_summary(model, found.belief)
+        summary = without_totals(model, summary)
         now = _first(failure, found.failure, summary)
         state = found.belief, now, jnp.where(now == failure, good, row).astype(jnp.int32)
         return state, (jax.tree.map(lambda value: blank(now, value), summary), blurred)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Increments, Samples, labelled
+from .._data import Increments, Samples, labelled, padded
 from .._labels.rows import shared_if_equal
 from .dataset import Dataset
 from .settings import DataConfig
@@ -45,4 +45,5 @@ def make_data(dataset: Dataset, config: DataConfig, before: Any = None) -> Sampl
         inputs={name: shared_if_equal(column) for name, column in inputs.items()},
         hold=config.hold,
     )
-    return labelled(data, labels)
+    padding = np.pad(~rows.filled, ((0, 0), (labels.lead, 0)), constant_values=True)
+    return labelled(padded(data, shared_if_equal(padding)), labels)
