@@ -13,7 +13,7 @@ def transition(A, B, gap):
 
 
 def kalman(A, B, C, sd, mean, cov, ts, ys, jump=None):
-    """Filtered and smoothed moments, and the log-likelihood. `jump(row)` is a matrix and a shift."""
+    """Filtered and smoothed moments, and the log-likelihood. `jump(row)` is (matrix, shift)."""
     kept, total, d = [], 0.0, len(A)
     for row, y in enumerate(ys):
         F, Q = transition(A, B, ts[row] - ts[max(row - 1, 0)])

@@ -162,7 +162,7 @@ def test_the_time_that_two_pieces_of_totals_share_jumps_once():
     [
         (cx.Tracking(3), 0.01),
         (cx.Grid((-5.0, 5.0), 161), 1e-4),
-        (cx.Particles(20_000, key=jax.random.key(0)), 0.05),
+        (cx.Particles(100_000, key=jax.random.key(0)), 0.05),
     ],
 )
 def test_a_curved_jump(method, tolerance):
@@ -184,6 +184,8 @@ def test_a_curved_jump(method, tolerance):
     runs = (cx.filter, cx.smooth) if isinstance(method, cx.Tracking) else (cx.filter,)
     for run, masses in zip(runs, exact, strict=False):
         post, (mean, sd) = run(model, cx.Samples(ts, ys), method), moments(x, masses)
-        close((post.mean[:, 0] - mean) / sd, 0.0, tolerance)
-        close(np.sqrt(post.cov[:, 0, 0]) / sd, 1.0, tolerance)
+        # The way back has one grade less of the jump, and corrects the variance to first order.
+        allowed = 0.05 if run is cx.smooth else tolerance
+        close((post.mean[:, 0] - mean) / sd, 0.0, allowed)
+        close(np.sqrt(post.cov[:, 0, 0]) / sd, 1.0, allowed)
         close(post.log_likelihood - total, 0.0, tolerance)

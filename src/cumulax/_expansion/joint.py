@@ -99,7 +99,7 @@ def after_jump(
             higher={t: on_alike_legs(slope, x, 0, t.xi) for t, x in joint.higher.items()},
         )
     slopes = taylor(function, joint.reference, order)
-    found = carried(slopes, cumulants[1 : order + 1], order, mixed=True)
+    found = carried(slopes, cumulants[1 : order + 1], mixed=True)
 
     def standardised(state: int, frozen: int) -> Array:
         tensor = on_alike_legs(start.whiten, found[frozen, state], 0, frozen)

@@ -33,14 +33,14 @@ def jump(now: Coefficients, templates: Templates) -> Outcome:
         }
         return Outcome(templates.replace(value, moved), 0, jnp.bool_(False))
     top, order = max(template.rank for template in tensors), templates.system.order
-    slopes = taylor(now.jump, x, order)
+    # One grade more than the filter's, since no small step scales a jump's error down.
+    slopes = taylor(now.jump, x, order + 1)
     higher = [templates.cumulant(rank) for rank in range(2, top + 1)]
-    joint = carried(slopes, higher, order, mixed=False)
+    joint = carried(slopes, higher, mixed=False)
     found = {leading(rank): joint[0, rank] for rank in range(1, top + 1)}
     # The series' variance may turn negative. That of the best quadratic fit does not.
     cov, slope = templates.Gamma, slopes[1]
-    if slopes[3:]:
-        slope += einsum(slopes[3], "ijkl", cov, "kl", "ij") / 2
+    slope += einsum(slopes[3], "ijkl", cov, "kl", "ij") / 2
     fitted = {
         MU: einsum(slopes[2], "ijk", cov, "jk", "i") / 2,
         GAMMA: on_alike_legs(slope, cov, 0, 2) + curved_cov(slopes[2], cov),
@@ -54,7 +54,7 @@ def jump(now: Coefficients, templates: Templates) -> Outcome:
 
 
 def carried(
-    slopes: Sequence[Array], higher: Sequence[Array], order: int, mixed: bool
+    slopes: Sequence[Array], higher: Sequence[Array], mixed: bool
 ) -> dict[tuple[int, int], Array]:
     """Joint cumulants of u and f(u) − f(mean), by their numbers of legs in each. u's come first.
 
@@ -63,7 +63,7 @@ def carried(
     """
     known = {leading(rank): tensor for rank, tensor in enumerate(higher, 2)}
     ranks = tuple(template.rank for template in known)
-    plan = mapping(ranks, order, len(slopes) - 1, order + 1, mixed)
+    plan = mapping(ranks, len(slopes) - 1, len(slopes) - 1, max(ranks), mixed)
     found: dict[tuple[int, int], Array] = {}
     for template, tensor in flow(plan, Derivatives(drift=tuple(slopes)), known).items():
         found[template[:2]] = found.get(template[:2], jnp.zeros(())) + tensor

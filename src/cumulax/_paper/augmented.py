@@ -149,6 +149,11 @@ def augmented(model: Model, method: SmallNoise | Balanced) -> AugmentedSDE:
     """
     if not isinstance(model, Model):
         raise ValueError(f"`model` must be `cx.Model(...)`, not a {type(model).__name__}.")
+    if model.has_laws or model.jumps:
+        raise ValueError(
+            "The augmented SDE has no noise laws and no `jump`. Give a model with neither, or use "
+            "`cx.filter`."
+        )
     if not isinstance(method, SmallNoise | Balanced):
         reason = ", whose guard is not linear in dY" * isinstance(method, AbstractExpansion)
         name = method if isinstance(method, type) else type(method)
