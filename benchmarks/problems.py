@@ -103,6 +103,24 @@ SAMPLED = {
         [[0.0], [0.7]], lambda x: jnp.sin(x[:1]), 0.1, [1.5, 0.0], 0.05, 0.05,
     ),
 }  # fmt: skip
-LORENZ_96 = _sampled(
-    lambda x: _advection(x) + 8, 0.5 * np.eye(10), lambda x: x[::2], 1.0, 8 + np.eye(10)[0], 1, 0.05
-)
+
+
+def lorenz_96(states: int) -> Problem:
+    rest = 1.0, 8 + np.eye(states)[0], 1, 0.05
+    return _sampled(lambda x: _advection(x) + 8, 0.5 * np.eye(states), lambda x: x[::2], *rest)
+
+
+LORENZ_96 = lorenz_96(10)
+
+
+def likelihood(problem: Problem, package: Any = cx) -> Any:
+    """Of one series, as a function of three factors: on the noise, the diffusion and the drift."""
+    model, data = problem.model, problem.simulate(None)[1]
+    data = package.Samples(data.ts, data.values)
+
+    def total(p: Any) -> Any:
+        functions = lambda t, x, a: a * model.drift(t, x, None), model.diffusion, model.observation
+        rest = p[0] * model.noise, model.x0, model.x0_cov, 0.0, p[1], p[2]
+        return package.log_likelihood(package.Model(*functions, *rest), data)
+
+    return total

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import LORENZ_96, PAPER, PAPER_IN_LOGS, SAMPLED, Problem, ring
+from problems import LORENZ_96, PAPER, PAPER_IN_LOGS, SAMPLED, likelihood, ring
 from timing import device, race
 
 import cumulax as cx
@@ -74,33 +74,9 @@ def growth() -> None:
         print(f'save="final", {data[name].rows - 1} steps: {used:,} bytes of working memory')
 
 
-def _likelihood(problem: Problem) -> Any:
-    """As a function of three factors: on the noise, the diffusion and the drift."""
-    model, data = problem.model, problem.simulate(None)[1]
-
-    def total(p: Any) -> Any:
-        functions = lambda t, x, a: a * model.drift(t, x, None), model.diffusion, model.observation
-        rest = p[0] * model.noise, model.x0, model.x0_cov, 0.0, p[1], p[2]
-        return cx.log_likelihood(cx.Model(*functions, *rest), data)
-
-    return total
-
-
-def gradient() -> None:
-    for name in ("pendulum", "Lorenz-63"):
-        total = _likelihood(SAMPLED[name])
-        calls = {"value": jax.jit(total), "both": jax.jit(jax.value_and_grad(total))}
-        found = race({key: lambda f=f: f(jnp.ones(3)) for key, f in calls.items()}, 5)
-        print(
-            f"{name}: value and gradient take {found['both'].best / found['value'].best:.1f} times "
-            f"the value's time, and {found['both'].compile:.0f} s to compile",
-            flush=True,
-        )
-
-
 def long_gradient() -> None:
     problem = SAMPLED["Lorenz-63"]._replace(ts=0.01 * np.arange(1, 100_001))
-    found = jax.jit(jax.grad(_likelihood(problem)))(jnp.ones(3))
+    found = jax.jit(jax.grad(likelihood(problem)))(jnp.ones(3))
     print(f"Lorenz-63, 100,000 samples 0.01 apart: gradient {found}; {peak()}")
 
 
@@ -116,10 +92,7 @@ def single_precision() -> None:
         print(f"{method.label()}: float32 is at most {error.max():.1e} standard deviations away")
 
 
-PARTS = {
-    f.__name__: f
-    for f in (dimension, first_call, growth, gradient, long_gradient, single_precision)
-}
+PARTS = {f.__name__: f for f in (dimension, first_call, growth, long_gradient, single_precision)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cx.AccuracyWarning)

@@ -222,7 +222,7 @@ def _in_blocks(
         return jax.lax.cond(inside, lambda: passed(state[0], index), lambda: state), None
 
     def block(state: tuple, end: Array) -> tuple[tuple, Row | None]:
-        state, _ = jax.lax.scan(row, state, end + jnp.arange(1 - size, 1))
+        state, _ = jax.lax.scan(lambda old, k: row(old, end + k), state, jnp.arange(1 - size, 1))
         if final:
             return state, None
         tally, found = report(*state)

@@ -80,16 +80,17 @@ def reached(nodes: Collection[Node], seeds: Iterable[Node | Buffer], edges: Edge
 
 
 class Survey:
-    """Of a prepared graph: its `nodes` that are needed, in order, and how often each is read.
+    """Of a graph: its `nodes` that are needed, in order, and how often each is read.
 
-    `columns` is the scratch that it reads, and `varying` is what may differ between paths.
+    `columns` is the scratch that it reads, and `varying` is what may differ between paths. Only a
+    graph that is not yet prepared must be told which inputs are each path's `own`.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, own: Iterable[Buffer] = ()) -> None:
         self.graph, self.keep = graph, needed(graph, graph.outputs)
         self.nodes = [node for node in graph.root.walk() if node in self.keep]
         self.uses = collections.Counter(arg for node in self.keep for arg in operands(node))
         read = dict.fromkeys(node.attr.buffer for node in self.nodes if node.op == "load")
         self.columns = [buffer for buffer in read if buffer.kind == "scratch"]
-        seeds = [*self.columns, *(node for node in self.nodes if node.op == "path")]
+        seeds = [*own, *self.columns, *(node for node in self.nodes if node.op == "path")]
         self.varying = reached(self.keep, seeds, operands)

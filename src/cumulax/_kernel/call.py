@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching, mlir
 
-from . import cpu, gpu
+from . import cpu, gpu, sharing
+from .collect import collected
 from .graph import Unsupported, without_collection
 from .prepare import prepare
 from .program import Program
@@ -169,7 +170,10 @@ def launcher(call: Call, platform: str) -> Callable:
     if program.origin and call.most is not None and program.size() > call.most:
         raise Unsupported("its derivative is too large to pay for compiling it")
     if (key := (call.inputs, call.grid, platform)) not in program.launchers:
-        graph = prepare(program.graph(), call.inputs, len(call.grid))
+        graph = program.graph()
+        if platform == "cpu" and paths > sharing.FEWEST:
+            graph = collected(graph, call.inputs)
+        graph = prepare(graph, call.inputs, len(call.grid))
         program.launchers[key] = (cpu.launcher if platform == "cpu" else gpu.Launch.of)(
             graph, paths
         )

@@ -8,6 +8,7 @@ import atexit
 import concurrent.futures
 import ctypes
 import functools
+import mmap
 import re
 import threading
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from .._machine import cores
 from . import analysis, native, sharing
 from .emit import Emitter
 from .graph import Graph, Unsupported
+from .instructions import width
 
 _POINTER = ctypes.c_void_p
 _Run = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, _POINTER)
@@ -28,6 +30,8 @@ _Callback = ctypes.CFUNCTYPE(None, _POINTER, ctypes.POINTER(ctypes.c_int64))
 _INTERRUPTED, _DONE, _STOPPED = range(3)
 # A program this small waits on each result more than it computes, so it gets two vectors.
 _LATENT = 2500
+# A result of this many numbers for each path, and this many bytes in all, takes huge pages.
+_LONG, _HUGE = 16, 2**23
 
 _targets: dict[str, "_Target"] = {}
 # The counters of each call that is running: paths handed out, and whether to stop.
@@ -70,8 +74,8 @@ def _emitter(graph: Graph, paths: int) -> Emitter:
         return Emitter(survey, 1)
     double = any(buffer.dtype == "f8" for buffer in graph.outputs)
     lanes = native.vector_bytes() // (8 if double else 4)
-    if paths > 2 * lanes * cores() and sharing.pays(survey):
-        return sharing.SharingEmitter(survey, lanes)
+    if paths > sharing.FEWEST and sharing.pays(survey):
+        return sharing.SharingEmitter(survey, 2 * lanes)
     small = len(survey.varying) < _LATENT and paths >= 8 * lanes * cores()
     return Emitter(survey, lanes * (1 + small))
 
@@ -85,6 +89,8 @@ class _Target:
     def __init__(self, text: str, emitter: Emitter, shape_operand: int) -> None:
         self.engine, self.shape_operand = native.load(text), shape_operand
         self.paths, self.scratch = emitter.paths, emitter.scratch
+        outputs = enumerate(emitter.graph.outputs, shape_operand + 1)
+        self.large = [(k, b.size * width(b.dtype)) for k, b in outputs if b.size >= _LONG]
         self.run = _Run(self.engine.get_function_address("run"))
         self.handler = ctypes.CFUNCTYPE(_POINTER)(self.engine.get_function_address("handler"))
         self.callback = _Callback(self.call)
@@ -98,6 +104,8 @@ class _Target:
             status[0], _running[id(counters)] = _STOPPED, counters
             shape = _POINTER.from_address(operands + 8 * self.shape_operand).value
             total = ctypes.c_int32.from_address(shape or 0).value
+            for place, size in self.large:
+                _take_huge_pages(_POINTER.from_address(operands + 8 * place).value, size * total)
             work = functools.partial(self.work, operands, total, counters)
             # The main thread only waits, so that it can hear Ctrl-C.
             joins = threading.get_ident() != threading.main_thread().ident
@@ -117,6 +125,13 @@ class _Target:
     def work(self, operands: int, total: int, counters: np.ndarray) -> None:
         scratch = np.empty(self.scratch + 64, np.uint8)
         self.run(operands, total, -(-scratch.ctypes.data // 64) * 64, counters.ctypes.data)
+
+
+def _take_huge_pages(address: int | None, size: int) -> None:
+    """XLA's results are fresh memory, and faults on small pages can cost as much as filtering."""
+    if address and size >= _HUGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        start = ctypes.c_void_p(address - address % mmap.PAGESIZE)
+        ctypes.pythonapi.madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
 
 
 def _wait(futures: list[concurrent.futures.Future]) -> None:

@@ -76,7 +76,7 @@ class Emitter:
         for arg in node.args[::-1] if node.dtype[0] == "f" else ():
             if alone(arg, ("scale",)) and arg.attr == -1 and alone(arg.args[0], ("mul",)):
                 return arg, arg.args[0]
-            if alone(arg, ("mul", "scale")):
+            if alone(arg, ("mul", "times", "scale")):
                 return (arg,)
         return ()
 

@@ -138,6 +138,10 @@ class Text:
     def offset(self, pointer: str, size: Any) -> str:
         return self.let(f"getelementptr i8, i8* {pointer}, i64 {size}") if size else pointer
 
+    def prefetch(self, pointer: str) -> None:
+        self.declarations["declare void @llvm.prefetch.p0(i8*, i32, i32, i32)"] = None
+        self.lines.append(f"call void @llvm.prefetch.p0(i8* {pointer}, i32 0, i32 3, i32 1)")
+
     def load(self, pointer: str, dtype: str, lanes: int = 1) -> str:
         stored, typed, pointer = self._typed(pointer, dtype, lanes)
         value = self.let(f"load {typed}, {typed}* {pointer}, align {width(dtype)}")

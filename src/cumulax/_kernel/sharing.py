@@ -10,7 +10,9 @@ from . import analysis
 from .emit import Emitter
 from .graph import Loop, Node
 
-VECTORS = 16
+# The vectors that share one computation, and the fewest paths for which that is tried.
+VECTORS, FEWEST = 16, 32
+_AHEAD = 64
 
 
 class _Stretch(NamedTuple):
@@ -118,6 +120,13 @@ class SharingEmitter(Emitter):
                 self.recent[node] = self.text.load(pointer, node.dtype, lanes)
             return self.recent[node]
         return super().get(node, lanes)
+
+    def addresses(self, access: Node) -> list[str]:
+        """A processor cannot follow so many paths through memory by itself."""
+        found = super().addresses(access)
+        for address in found if len(found) > 1 and access.loop.depth else ():
+            self.text.prefetch(self.text.offset(address, _AHEAD))
+        return found
 
     def for_each_vector(self, stretch: _Stretch, nodes: list[Node]) -> None:
         text, before = self.text, self.text.block

@@ -40,7 +40,7 @@ def run(options: argparse.Namespace) -> None:
     print(f"Device: {device.device_kind} ({' '.join(device.client.platform_version.split())})")
     precision = "float32" if options.float32 else "float64"
     print(
-        f"A pendulum with Tracking(2), {options.paths:,} paths of {len(_TIMES)} samples, {precision}\n"
+        f"A pendulum, Tracking(2), {options.paths:,} paths of {len(_TIMES)} samples, {precision}\n"
     )
     print("| task | difference | kernel, ms | XLA, ms | first call, s: kernel | XLA |")
     print("|---|---|---|---|---|---|")
