@@ -91,8 +91,8 @@ def test_progress_on_devices(monkeypatch):
 
 
 def test_the_smoother_takes_chunks_that_fit(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 12 * 10**9)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(memory, "available", lambda platform: 12 * 10**9)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
 
     def smoothed(values):
         data = cx.Samples(0.1 * np.arange(1, 1001), values)
@@ -107,12 +107,12 @@ def test_only_an_even_batch_on_accelerators_is_divided(monkeypatch):
     def devices(platform, *hosts):
         return [types.SimpleNamespace(platform=platform, process_index=host) for host in hosts]
 
-    monkeypatch.setattr(memory, "available", lambda: 10**6)
+    monkeypatch.setattr(memory, "available", lambda platform: 10**6)
     sizes = memory.Sizes(8, 0, 1500, False)
-    sizes.refuse_unless_fits(1000, 1, devices("gpu", 0, 0))
+    sizes.refuse_unless_fits(1000, 1, devices("gpu", 0, 0), "gpu")
     for paths, where in ((1000, ("cpu", 0, 0)), (1001, ("gpu", 0, 0)), (1000, ("gpu", 0, 1))):
         with pytest.raises(MemoryError):
-            sizes.refuse_unless_fits(paths, 1, devices(*where))
+            sizes.refuse_unless_fits(paths, 1, devices(*where), where[0])
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,12 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import numpy as np
 from jax.experimental import topologies
+
+import cumulax as cx
 
 # Capability, cores, FPUs and threads in each, shared memory per core and block, and memory.
 _DEVICES = {
@@ -45,7 +49,7 @@ def devices(name, count=1):
     return topologies.get_topology_desc(name, "cuda", **options).devices
 
 
-def lowered(function, name, *args):
+def lowered(name, function, *args):
     sharding = jax.sharding.SingleDeviceSharding(devices(name)[0])
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), args)
     return jax.jit(function).lower(*shapes)
@@ -99,3 +103,21 @@ def assembled(text, name):
         words = r"Used (\d+) registers", r"(\d+) bytes spill stores"
         found.append(tuple(int(re.search(word, said.stderr)[1]) for word in words))
     return found
+
+
+def task(name, model, ts, kind, method, backend, devices=None):
+    """A function to lower, and its arguments for 1,000 paths. The gradient is by `eps`."""
+    options = {"throw": False, "backend": backend, "devices": devices}
+
+    def run(eps, values):
+        scaled, data = eqx.tree_at(lambda m: m.eps, model, eps), kind(ts, values)
+        if name == "filter":
+            return cx.filter(
+                scaled, data, method, cumulants=1, log_likelihood=False, **options
+            ).mean
+        if name == "smooth":
+            return cx.smooth(scaled, data, method, **options).mean
+        return cx.log_likelihood(scaled, data, method, **options)
+
+    values = np.zeros((1000, len(ts) - (kind is cx.Increments), 1))
+    return jax.value_and_grad(run) if name == "gradient" else run, np.ones(()), values

@@ -57,10 +57,12 @@ class _OnePath:
     def __call__(self, own: Any, shared: Any) -> batch.Pair:
         job, record, arrays = eqx.combine(own, shared)
         job = job.on(record)
-        like = eqx.filter_eval_shape(begin, job, record)
-        rows, cursor = self.task(
-            job, record, State(arrays, frozenset(), ()).unpack(like, job.censored)
-        )
+        if arrays:
+            like = eqx.filter_eval_shape(begin, job, record)
+            cursor = State(arrays, frozenset(), ()).unpack(like, job.censored)
+        else:
+            cursor = jax.tree.map(_strong, begin(job, record))
+        rows, cursor = self.task(job, record, cursor)
         log_likelihood = None
         if job.request.log_likelihood:
             log_likelihood = blank(cursor.failure, job.method.log_likelihood(cursor.belief))
@@ -91,12 +93,16 @@ def launch(
     if devices or is_traced(data.values):
         job, data, start = batch.moved((job, data, start), devices)
 
+    # An eager call makes its first state apart, so that a resumed call can share its program.
+    fresh = is_eager((job, data))
+    platform = devices[0].platform if devices else batch.platform((job, data))
+
     def prepared(aligned: bool) -> tuple[_Layout, Any]:
-        return _prepared(job, data, aligned, devices, start is None)
+        return _prepared(job, data, aligned, devices, platform, fresh)
 
     def go(layout: _Layout, arrays: Any) -> Run:
-        given = layout.shared if start is None else start.shared
-        args = job, data, arrays or start.arrays, given, layout, task  # type: ignore[union-attr]
+        arrays, given = (arrays, layout.shared) if start is None else (start.arrays, start.shared)
+        args = job, data, arrays, given, layout, task
         found, choice = backend.run(_paths, args, layout.load, job.backend, devices, progress)
         (rows, log_likelihood, own), common = found
         state = State(dict(sorted((own | common).items())), layout.shared & given, settings)
@@ -142,7 +148,8 @@ def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> N
     first = jax.tree.map(lambda column: column[0], known)
     sensors = jax.eval_shape(lambda: jnp.zeros(model.at(jnp.zeros(()), first).count_sensors()))
     data = Samples([0.0], jnp.zeros((1, sensors.size)), inputs=known)
-    _survey(Job(model, method, Request(1, False, False, False), 1, None), Record.of(data), None)
+    job = Job(model, method, Request(1, False, False, False), 1, None)
+    _survey(job, Record.of(data), None, batch.platform(job))
 
 
 def _is_large(job: Job, layout: _Layout) -> bool:
@@ -179,15 +186,15 @@ def _settings(job: Job, data: AbstractData) -> tuple[tuple[str, str], ...]:
 
 @jit
 def _prepared(
-    job: Job, data: AbstractData, aligned: bool, devices: tuple | None, fresh: bool
-) -> tuple[_Layout, dict[str, Any] | None]:
+    job: Job, data: AbstractData, aligned: bool, devices: tuple | None, platform: str, fresh: bool
+) -> tuple[_Layout, dict[str, Any]]:
     """With the first state, if `fresh`. The survey is made while tracing, so only once."""
     record = Record.of(data, aligned, job.jumps)
-    layout = dataclasses.replace(_survey(job, record, devices), aligned=aligned)
-    return layout, _first_arrays(job, record, layout.shared) if fresh else None
+    layout = dataclasses.replace(_survey(job, record, devices, platform), aligned=aligned)
+    return layout, _first_arrays(job, record, layout.shared) if fresh else {}
 
 
-def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
+def _survey(job: Job, record: Record, devices: tuple | None, platform: str) -> _Layout:
     """Check shapes and sizes."""
     one = jax.tree.map(lambda x, own: x[0] if own else x, record, record.own())
     check_shapes(job.model, one)
@@ -207,20 +214,20 @@ def _survey(job: Job, record: Record, devices: tuple | None) -> _Layout:
     own_bytes, shared_bytes = map(count_bytes, _split(by_name(cursor), shared))
     stack = job.request.smoothing * _STACKED * record.rows * (own_bytes + shared_bytes)
     sizes = Sizes(own_bytes, shared_bytes, 0, alike and job.method.shares_work(), stack)
-    sizes.refuse_unless_fits(record.path.size, 0, devices)
+    sizes.refuse_unless_fits(record.path.size, 0, devices, platform)
     if job.request.cumulants:
         row = eqx.filter_eval_shape(Job.summary, job, cursor.belief)
         sizes = dataclasses.replace(sizes, row=count_bytes((row, one.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
-        sizes.refuse_unless_fits(record.path.size, rows, devices)
-    paths, chunk = record.path.size, sizes.chunk()
+        sizes.refuse_unless_fits(record.path.size, rows, devices, platform)
+    paths, chunks = record.path.size, sizes.chunks()
     load = Load(
         paths if record.path.ndim else None,
         record.rows,
         max(leaf.size for leaf in jax.tree.leaves(cursor.belief)),
         not isinstance(job.method, Grid | Particles),
-        chunk,
-        paths > chunk or paths * record.rows * sizes.own >= _THREADED_BYTES,
+        chunks,
+        paths > chunks.cpu or paths * record.rows * sizes.own >= _THREADED_BYTES,
         job.method.repeats(cursor.belief),
     )
     checkpoint = job.save == "final" and sizes.needs_checkpoints(paths, record.rows)

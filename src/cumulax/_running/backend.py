@@ -17,6 +17,7 @@ from .._kernel.graph import Unsupported
 from . import agreement, batch
 from .batch import Pair
 from .fused import Fused
+from .memory import Chunks
 from .watch import Watch
 
 Backend = Literal["auto", "kernel", "xla"]
@@ -48,7 +49,6 @@ class Load:
     Attributes:
         numbers: the size of one path's largest tensor.
         scalar: whether the method works on small tensors, which suit the kernel.
-        chunk: how many paths XLA takes at a time.
         threaded: whether XLA's chunks are worth a thread each.
         repeats: as `AbstractMethod.repeats`.
     """
@@ -57,7 +57,7 @@ class Load:
     rows: int
     numbers: int
     scalar: bool
-    chunk: int
+    chunks: Chunks
     threaded: bool
     repeats: int = 1
 
@@ -86,14 +86,14 @@ def run(
         found, choice, _ = _in_one_call(task, args, load, backend, devices, None, False)
     else:
         platform = devices[0].platform if devices else batch.platform(args)
-        threads = devices is None and platform == "cpu"
-        parts = load.threaded if threads else progress and (load.paths or 0) > load.chunk
+        threads, chunk = devices is None and platform == "cpu", load.chunks.on(platform)
+        parts = load.threaded if threads else progress and (load.paths or 0) > chunk
         with Watch(load.paths, load.seconds(), progress) as watch:
             found, choice, trace = _in_one_call(task, args, load, backend, devices, platform, parts)
             if found is None and threads:
-                found = batch.in_threads(*task(*args), load.chunk, watch)
+                found = batch.in_threads(*task(*args), chunk, watch)
             elif found is None:
-                found = _in_turns(*task(*args), load.chunk, devices, watch)
+                found = _in_turns(*task(*args), chunk, devices, watch)
             jax.block_until_ready(jax.tree.leaves(found)[0])
         if platform != "cpu" and backend == "kernel" and trace not in _checked:
             _compare(*task(*args), found, load)
@@ -122,7 +122,7 @@ def _in_one_call(
     if (reason := _objection(load, backend, platform, most)) is None:
         try:
             limit = None if backend == "kernel" else most
-            fused = Fused(function, pair, load.paths is not None, load.chunk, limit)
+            fused = Fused(function, pair, load.paths is not None, load.chunks, limit)
             found = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
             choice = Choice("kernel", f"one path takes {fused.size:,} scalar operations")
             if backend == "auto" and (platform or jax.default_backend()) != "cpu":
@@ -135,7 +135,8 @@ def _in_one_call(
     choice = Choice("xla", reason)
     if load.paths is None:
         return batch.traced_once(function, *pair), choice, None
-    return None if in_parts else _on_xla(function, pair, load.chunk, devices), choice, None
+    chunks = Chunks(*[load.chunks.on(platform)] * 2) if platform else load.chunks
+    return None if in_parts else _on_xla(function, pair, chunks, devices), choice, None
 
 
 def _objection(load: Load, backend: str, platform: str | None, most: int) -> str | None:
@@ -160,7 +161,7 @@ def _compare(function: Callable, pair: Pair, found: Pair, load: Load) -> None:
     else:
         few = slice(0, _COMPARED)
         own = batch.cut(found[0], few)
-        wanted = _on_xla(function, (batch.cut(pair[0], few), pair[1]), load.chunk, None)[0]
+        wanted = _on_xla(function, (batch.cut(pair[0], few), pair[1]), load.chunks, None)[0]
     if not (gap := agreement.difference(own, wanted)) <= agreement.allowed():
         raise RuntimeError(
             f"The kernel and XLA differ by a relative {gap:.1e} on this device. Use "
@@ -169,8 +170,8 @@ def _compare(function: Callable, pair: Pair, found: Pair, load: Load) -> None:
 
 
 @jit
-def _on_xla(function: Callable, pair: Pair, chunk: int, devices: tuple | None) -> Pair:
-    local = functools.partial(batch.on_device, function, chunk=chunk)
+def _on_xla(function: Callable, pair: Pair, chunks: Chunks, devices: tuple | None) -> Pair:
+    local = functools.partial(batch.on_device, function, chunks=chunks)
     return local(pair) if devices is None else batch.on_devices(local, pair, devices)
 
 
@@ -179,7 +180,9 @@ def _in_turns(function: Callable, pair: Pair, chunk: int, devices: Any, watch: W
     paths, size = batch.count(pair[0]), chunk * len(devices or [None])
     parts, done = [], 0
     for part in batch.slices(paths, min(size, paths)):
-        own, shared = _on_xla(function, (batch.cut(pair[0], part), pair[1]), chunk, devices)
+        own, shared = _on_xla(
+            function, (batch.cut(pair[0], part), pair[1]), Chunks(chunk, chunk), devices
+        )
         parts.append(jax.block_until_ready(batch.cut(own, slice(done - part.start, None))))
         watch.done = done = part.stop
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts), shared

@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._arrays import is_double, is_traced
 from .._compile import options
 from .._machine import cores
+from .memory import Chunks
 from .watch import Watch
 
 Pair = tuple[Any, Any]
@@ -28,8 +29,11 @@ def platform(values: Any) -> str:
     """Where a call on these values would run now."""
     if jax.default_backend() == "cpu":
         return "cpu"
-    placed = [x for x in jax.tree.leaves(values) if isinstance(x, jax.Array) and x.committed]
-    return next(iter((placed[0] if placed else jnp.zeros(())).devices())).platform
+    for leaf in jax.tree.leaves(values):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(chosen, "platform", chosen)
 
 
 def moved(values: Any, devices: Sequence | None) -> Any:
@@ -55,8 +59,18 @@ def traced_once(function: Callable, own: Any, shared: Any) -> Pair:
     return function(own, shared)
 
 
-def on_device(function: Callable, pair: Pair, chunk: int) -> Pair:
-    """All paths, at most `chunk` at a time."""
+def on_device(function: Callable, pair: Pair, chunks: Chunks) -> Pair:
+    """All paths, in the chunks of the platform for which the program is lowered."""
+    cpu, other = (min(chunk, count(pair[0])) for chunk in (chunks.cpu, chunks.other))
+    if cpu == other:
+        return _in_chunks(function, pair, cpu)
+    return jax.lax.platform_dependent(
+        cpu=lambda: _in_chunks(function, pair, cpu),
+        default=lambda: _in_chunks(function, pair, other),
+    )
+
+
+def _in_chunks(function: Callable, pair: Pair, chunk: int) -> Pair:
     own, shared = pair
     paths = count(own)
 
@@ -126,7 +140,7 @@ def in_threads(function: Callable, pair: Pair, chunk: int, watch: Watch) -> Pair
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chunk(function: Callable, others: tuple, own: Any, shared: Any) -> Pair:
     shared = eqx.combine(shared, jax.tree.unflatten(others[1], others[0]))
-    return on_device(function, (own, shared), count(own))
+    return _in_chunks(function, (own, shared), count(own))
 
 
 def slices(paths: int, size: int) -> list[slice]:

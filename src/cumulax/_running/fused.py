@@ -14,6 +14,7 @@ from .._kernel.graph import Unsupported
 from .._kernel.program import Program
 from . import batch
 from .batch import Pair
+from .memory import Chunks
 
 # An array that the function closes over is compiled in up to this size, and its zeros dropped.
 _FOLDED = 2**14
@@ -25,9 +26,9 @@ class Fused:
     """Raises `Unsupported` unless the kernel serves, with at most `most` operations if given."""
 
     def __init__(
-        self, function: Callable, pair: Pair, batched: bool, chunk: int, most: int | None
+        self, function: Callable, pair: Pair, batched: bool, chunks: Chunks, most: int | None
     ) -> None:
-        self.batched, self.chunk, self.most = batched, chunk, most
+        self.batched, self.chunks, self.most = batched, chunks, most
         arrays, others = eqx.partition(pair, eqx.is_array)
         own = jax.tree.map(lambda x: _shape(x, batched), arrays[0])
         # The `jit` keeps the trace for XLA, should the kernel refuse.
@@ -57,7 +58,7 @@ class Fused:
             (each,) * len(own) + (none,) * len(shared),
             (each,) * len(self.program.outputs),
         )
-        plain = _plain(self.closed, len(own), self.own_outputs, self.chunk if grid else None)
+        plain = _plain(self.closed, len(own), self.own_outputs, self.chunks if grid else None)
         most = self.most and _DERIVED * self.most
         found = Call(self.program, grid, inputs, outputs, plain, most)(*own, *shared)
         own, shared = jax.tree.unflatten(self.tree, found)
@@ -69,16 +70,18 @@ def _shape(array: Any, batched: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(typed.shape[batched:], typed.dtype, weak_type=typed.weak_type)
 
 
-def _plain(closed: Any, inputs: int, outputs: int, chunk: int | None) -> Callable:
+def _plain(closed: Any, inputs: int, outputs: int, chunks: Chunks | None) -> Callable:
     """The same call on XLA. The first `inputs` and `outputs` are each path's own."""
     flat = jax.extend.core.jaxpr_as_fun(closed)
+    if chunks is None:
+        return flat
 
     def one(own: tuple, shared: tuple) -> Pair:
         found = flat(*own, *shared)
         return found[:outputs], found[outputs:]
 
     def all_paths(*args: Any) -> list:
-        own, shared = batch.on_device(one, (args[:inputs], args[inputs:]), chunk or 1)
+        own, shared = batch.on_device(one, (args[:inputs], args[inputs:]), chunks)
         return [*own, *(jax.lax.broadcast(x, args[0].shape[:1]) for x in shared)]
 
-    return flat if chunk is None else all_paths
+    return all_paths

@@ -18,6 +18,17 @@ _TAPE_BYTES = 2**29
 
 
 @dataclasses.dataclass(frozen=True)
+class Chunks:
+    """How many paths XLA takes at a time: on a CPU, and on an accelerator."""
+
+    cpu: int
+    other: int
+
+    def on(self, platform: str) -> int:
+        return self.cpu if platform == "cpu" else self.other
+
+
+@dataclasses.dataclass(frozen=True)
 class Sizes:
     """Bytes of one path's belief, of the part that a batch shares, and of one saved row.
 
@@ -30,19 +41,19 @@ class Sizes:
     shares_work: bool
     stack: int = 0
 
-    def chunk(self) -> int:
+    def chunks(self) -> Chunks:
         each = _COPIES * self.own
-        fitting = max(1, available() // 8 // (each + self.stack))
-        if jax.default_backend() != "cpu":
-            return fitting
+        on_cpu, other = (max(1, available(p) // 8 // (each + self.stack)) for p in ("cpu", "gpu"))
         target = _SHARING_BYTES + _COPIES * self.shared if self.shares_work else _CACHE_BYTES
-        return min(max(1, target // each), _MOST_PATHS, fitting)
+        return Chunks(min(max(1, target // each), _MOST_PATHS, on_cpu), other)
 
     def needs_checkpoints(self, paths: int, rows: int) -> bool:
         return 4 * rows * (paths * self.own + self.shared) > _TAPE_BYTES
 
-    def refuse_unless_fits(self, paths: int, rows: int, devices: Sequence | None) -> None:
-        limit, step = available(), _COPIES * (self.own + self.shared) + self.stack
+    def refuse_unless_fits(
+        self, paths: int, rows: int, devices: Sequence | None, platform: str
+    ) -> None:
+        limit, step = available(platform), _COPIES * (self.own + self.shared) + self.stack
         if step > limit:
             raise MemoryError(
                 f"One path needs about {_size(step)} of working memory, and {_size(limit)} is "
@@ -75,11 +86,10 @@ def count_bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in shaped)
 
 
-def available() -> int:
-    """The accelerator's memory, or else this process's."""
-    if "bytes_limit" in (stats := jax.local_devices()[0].memory_stats() or {}):
-        return stats["bytes_limit"]
-    return _machine.memory()
+def available(platform: str) -> int:
+    """The accelerator's memory, or on a CPU this process's."""
+    stats = {} if platform == "cpu" else jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit") or _machine.memory()
 
 
 def _size(count: int) -> str:
