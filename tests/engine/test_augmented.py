@@ -83,7 +83,8 @@ def test_a_linear_model_has_the_coefficients_of_kalman_and_bucy():
     C, sd = np.array([[1.0, 0.5], [0.0, 2.0], [1.0, 1.0]]), np.array([0.3, 0.5, 0.4])
     x0, P = np.array([1.0, -0.5]), np.array([[0.4, 0.1], [0.1, 0.3]])
     functions = lambda t, x, a: A @ x + a["u"], lambda t, x, a: B, lambda t, x, a: C @ x
-    sde = cx.augmented(cx.Model(*functions, sd, x0, P), cx.Balanced(1))
+    model = cx.Model(*functions, sd, lambda a: a["u"] / 3 * x0, P)
+    sde = cx.augmented(model, cx.Balanced(1), inputs={"u": 3.0})
     both = eqx.filter_jit(lambda *given: (sde.drift(*given), sde.diffusion(*given)))
     a, b = both(2.0, sde.y0, {"u": lambda t: t**2})
     gain = P @ C.T @ np.diag(sd**-2)
@@ -94,11 +95,13 @@ def test_a_linear_model_has_the_coefficients_of_kalman_and_bucy():
 
 
 def test_mistakes_are_named():
-    model = example_models.paper()
-    sde = cx.augmented(model, cx.SmallNoise(1))
+    model, method = example_models.paper(), cx.SmallNoise(1)
+    sde = cx.augmented(model, method)
     for call, message in [
         (lambda: cx.augmented(model, cx.Tracking(3)), "`Tracking`, whose guard"),
         (lambda: cx.augmented(model, cx.Balanced), "the class `Balanced`"),
+        (lambda: cx.augmented(cx.Model(*_PAIR, cx.noise.Poisson(), [1, 1]), method), "noise law"),
+        (lambda: cx.augmented(cx.Model(*_PAIR, 1, [1, 1], jump=_PAIR[0]), method), "`jump`"),
         (lambda: sde.terms(np.zeros(5)), "LinearInterpolation"),
         (lambda: sde.mean(cx.augmented(model, cx.SmallNoise(2)).y0), "of this SDE"),
         (lambda: sde.drift(0.0, sde.y0, 3.0), "as a dict"),

@@ -124,6 +124,8 @@ def draw_states(
     homes = []
     for index, text in enumerate(dataset.labels.sensors or ()):
         measured: Any = sensors.entries[index].tree if direct and sensors else None
+        if config.model.laws and config.model.laws[index].name == "Binomial":
+            measured = None  # The state is a probability, and the data are counts.
         homes.append(panels.index(measured) if measured in states else len(panels))
         panels += [] if measured in states else [text]
     panels = panels[:_MOST_PANELS]
@@ -133,14 +135,16 @@ def draw_states(
             color = _COLORS[series]
             for axis, state in zip(axes, states, strict=False):
                 _draw_state(axis, table.loc[[series]], state, dataset.rows.lengths[series], color)
-            own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1
-            for home, values in zip(homes, dataset.values[own].T, strict=True):
+            for sensor, home in enumerate(homes):
                 if home < len(axes):
-                    dots = {"color": color if count > 1 else "black", "markersize": size}
-                    axes[home].plot(dataset.rows.stamps[own], values, ".", **dots)
+                    _draw_data(axes[home], dataset, series, sensor, color if count > 1 else "black")
+                if len(states) <= home < len(axes):
+                    ahead = table.loc[[series]].iloc[dataset.rows.lengths[series] :]
+                    _draw_band(axes[home], ahead, f"{panels[home]}_forecast", "--", color)
         for axis, name in zip(axes, panels, strict=True):
             axis.set_ylabel(name)
         title += " mean ± 2 sd; dots are the data"
+        title += "" if dataset.censored is None else ", and triangles their limits"
         if count < len(dataset.rows.lengths):
             title += f" (the first {count} series)"
         axes[0].set_title(title.capitalize(), loc="left")
@@ -156,9 +160,20 @@ def draw_states(
 
 def _draw_state(axis: Any, rows: pd.DataFrame, state: str, known: Any, color: str) -> None:
     """Rows after the first `known` are a forecast, which is dashed and sets out from the last."""
-    for part, style in ((rows.iloc[:known], "-"), (rows.iloc[known - 1 :], "--")):
-        if len(part) > 1:
-            when, mean, sd = part.iloc[:, 0], part[state], part[f"{state}_sd"]
-            shade = {"color": color, "alpha": 0.2, "linewidth": 0}
-            axis.fill_between(when, mean - 2 * sd, mean + 2 * sd, **shade)
-            axis.plot(when, mean, style, color=color)
+    _draw_band(axis, rows.iloc[:known], state, "-", color)
+    _draw_band(axis, rows.iloc[known - 1 :], state, "--", color)
+
+
+def _draw_band(axis: Any, rows: pd.DataFrame, name: str, style: str, color: str) -> None:
+    if len(rows) > 1:
+        when, mean, sd = rows.iloc[:, 0], rows[name], rows[f"{name}_sd"]
+        axis.fill_between(when, mean - 2 * sd, mean + 2 * sd, color=color, alpha=0.2, linewidth=0)
+        axis.plot(when, mean, style, color=color)
+
+
+def _draw_data(axis: Any, dataset: Dataset, series: int, sensor: int, color: str) -> None:
+    own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1.5
+    when, values = dataset.rows.stamps[own], dataset.values[own, sensor]
+    sides = np.zeros(len(when)) if dataset.censored is None else dataset.censored[own, sensor]
+    for side, marker in ((0, "."), (-1, "v"), (1, "^")):
+        axis.plot(when[sides == side], values[sides == side], marker, color=color, markersize=size)

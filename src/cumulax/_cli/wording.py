@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from .._errors import AccuracyWarning, BadValue, FilterError, Finding, Remedy
-from .._labels.labels import Labels
+from .._data import AbstractData
+from .._errors import AccuracyWarning, BadValue, Cause, FilterError, Finding, Remedy
+from .._tables.dataset import Dataset
 from .._text.spelling import quoted
 
 # Any other remedy reads the same in Python and in a config.
@@ -38,6 +39,8 @@ NAMES = {
     "`cx.Balanced`": '"balanced"',
     "`cx.SmallNoise`": '"small-noise"',
     "`cx.Particles`": 'the method "particles"',
+    "use `cx.Totals(ts, totals)`": 'set `kind = "totals"` in [data]',
+    'Give `kind="samples"` or `kind="totals"`': 'Set `kind = "samples"` or "totals" in [data]',
     "`steps`": "--steps",
     "Give `step`": "Give --step",
     "`start` was made": "--state was made",
@@ -49,9 +52,10 @@ NAMES = {
 
 @dataclasses.dataclass
 class Wording:
-    """A command sets `labels` once it has read a file."""
+    """A command sets `dataset` once it has read a file, and then the `data` made from it."""
 
-    labels: Labels | None = None
+    dataset: Dataset | None = None
+    data: AbstractData | None = None
 
     def __call__(self, message: object) -> str:
         if isinstance(message, FilterError | AccuracyWarning | BadValue):
@@ -65,9 +69,9 @@ class Wording:
 
     def _place(self, finding: Finding) -> str:
         """By the series' name, the date and the column, since the file has no paths or indices."""
-        if (labels := self.labels) is None:
+        if self.dataset is None:
             return finding.place()
-        words = []
+        labels, words = self.dataset.labels, []
         if finding.path is not None and labels.series is not None:
             name = quoted(str(labels.series[finding.path]))
             several = f"in {finding.count} of {finding.paths} series, first in {name}"
@@ -80,4 +84,21 @@ class Wording:
             words.append(f"at {labels.time_name} {moment.removesuffix(' 00:00:00')}")
         if finding.sensor is not None and labels.sensors:
             words.append(f"in column {quoted(labels.sensors[finding.sensor])}")
+        if (row := self._row(finding)) is not None:
+            words.append(f"({self.dataset.place(row)})")
         return " ".join(words)
+
+    def _row(self, finding: Finding) -> int | None:
+        """The one row of the file that is meant. A forecast has none, and a time may repeat."""
+        if self.dataset is None or self.data is None or finding.time is None:
+            return None
+        rows = self.dataset.rows
+        own = rows.of(finding.path or 0)
+        rounding = np.finfo(self.data.values.dtype).eps
+        at = np.flatnonzero(np.isclose(rows.times[own], finding.time, rtol=rounding, atol=0))
+        if len(at) > 1 and finding.row is not None:
+            row = finding.row - self.data.labels.value.lead
+            # A bad value is counted among the values, which may begin at the second time.
+            row += finding.cause == Cause.BAD_VALUE and self.data.kind != "samples"
+            at = at[at == row]
+        return own.start + int(at[0]) if len(at) == 1 else None

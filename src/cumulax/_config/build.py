@@ -15,7 +15,8 @@ import cumulax as cx
 
 from .._labels.clock import Clock
 from .._labels.frame import default_names
-from .model import EQUATIONS, Coordinates, Tensor
+from .laws import Law
+from .model import EQUATIONS, OF_THE_STATE, Coordinates, Tensor
 from .settings import Config, MethodConfig
 
 _EXPANSIONS = {"tracking": cx.Tracking, "small-noise": cx.SmallNoise, "balanced": cx.Balanced}
@@ -42,6 +43,11 @@ class _Coefficient(_Formula):
 class _Noise(_Formula):
     def __call__(self, t: Any, args: Any) -> Any:
         return self.at({**args, "t": t})
+
+
+class _Start(_Formula):
+    def __call__(self, args: Any) -> Any:
+        return self.at(args)
 
 
 class _Map(_Formula):
@@ -71,20 +77,38 @@ def make_model(
 def _equation_arguments(config: Config, values: dict, clock: Clock | None) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     for key, tensor in config.model.equations.items():
-        if key in ("drift", "diffusion", "observation"):
+        if key in OF_THE_STATE:
             arguments[key] = _Coefficient(tensor, config.model.states)
         elif key == "noise" and tensor.names & {"t", *config.data.inputs}:
             arguments[key] = _Noise(tensor)
+        elif tensor.names & {*config.data.inputs}:
+            arguments[key] = _Start(tensor)
         elif not tensor.names:
             # As NumPy values, so that float32 does not round a `t0`.
             arguments[key] = np.reshape([entry({}) for entry in tensor.entries], tensor.shape)
         else:
             arguments[key] = _Formula(tensor).at(values)
+    if laws := config.model.laws:
+        made = [_law(law, config, values) for law in laws]
+        arguments["noise"] = made[0] if all(law == laws[0] for law in laws) else made
     if config.model.start_date is not None:
         if clock is None:
             raise ValueError(f"{config.path}: model.t0 is a date, but the times are numbers.")
         arguments["t0"] = clock.times([config.model.start_date])[0]
     return arguments
+
+
+def _law(law: Law, config: Config, values: dict) -> Any:
+    states, arguments = config.model.states, {}
+    for key, expression in law.arguments.items():
+        tensor = Tensor((), (expression,))
+        varies = tensor.names & {"t", *states, *config.data.inputs}
+        arguments[key] = _Coefficient(tensor, states) if varies else _Formula(tensor).at(values)
+    try:
+        return getattr(cx.noise, law.name)(**arguments)
+    except ValueError as error:
+        reason = str(error).replace(", or a function of (t, x, args)", "")
+        raise ValueError(f"{config.path}: in model.noise, {reason}") from None
 
 
 def _python_arguments(config: Config, values: dict) -> dict[str, Any]:

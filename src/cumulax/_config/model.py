@@ -11,8 +11,11 @@ from .._text import limits
 from .._text.expression import NAME, Expression, parse
 from .._text.section import Section, check_name
 from .._text.spelling import quoted, suggest
+from .laws import Law, law_named, read_laws
 
-EQUATIONS = ("drift", "diffusion", "observation", "noise", "x0", "x0_cov", "t0", "eps")
+EQUATIONS = ("drift", "diffusion", "observation", "noise", "x0", "x0_cov", "t0", "eps", "jump")
+OF_THE_STATE = ("drift", "diffusion", "observation", "jump")
+_DECLARE = "Declare it in [parameters] or in `data.inputs`."
 _EXAMPLES = {
     "states": '["x"]',
     "drift": '["-x"]',
@@ -51,13 +54,17 @@ class Coordinates(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ModelConfig:
-    """Either `python` names a function, or `equations` holds `cx.Model`'s arguments by name."""
+    """Either `python` names a function, or `equations` holds `cx.Model`'s arguments by name.
+
+    Where there are `laws`, one for each sensor, `equations` has no noise.
+    """
 
     states: tuple[str, ...]
     coordinates: Coordinates | None
     python: str | None = None
     equations: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     start_date: datetime.date | None = None
+    laws: tuple[Law, ...] = ()
 
 
 def read_parameters(section: Section) -> dict[str, Parameter]:
@@ -106,7 +113,11 @@ def read_model(
         "observation": _vector(section, "observation"),
         "x0": _vector(section, "x0", size),
     }
-    equations["noise"] = _noise(section, len(equations["observation"].entries))
+    sensors = len(equations["observation"].entries)
+    if not (laws := read_laws(section, sensors)):
+        equations["noise"] = _noise(section, sensors, names)
+    if "jump" in section:
+        equations["jump"] = _vector(section, "jump", size)
     if "x0_cov" in section:
         equations["x0_cov"] = _matrix(section, "x0_cov", size)
     start = section.values.get("t0")
@@ -115,26 +126,34 @@ def read_model(
         if key in section:
             equations[key] = Tensor((), (section.expression(key),))
     for key, tensor in equations.items():
-        if key in ("drift", "diffusion", "observation"):
-            known, hint = [*names, "t"], "Declare it in [parameters] or in `data.inputs`."
+        if key in OF_THE_STATE:
+            known, hint = [*names, "t"], _DECLARE
         elif key == "noise":
-            known, hint = [*parameters, *inputs, "t"], "The noise cannot depend on the state."
+            known = [*parameters, *inputs, "t"]
+            hint = 'Noise that depends on the state is a law: `{ law = "normal", sd = "0.1 * x" }`.'
+        elif key in ("x0", "x0_cov"):
+            known, hint = [*parameters, *inputs], f"`{key}` can depend on parameters and inputs."
         else:
             known, hint = [*parameters], f"`{key}` can depend on parameters only."
         _check_names(tensor, known, hint)
-    return ModelConfig(states, read_coordinates(section, states), None, equations, start_date)
+    for key, argument in (pair for law in laws for pair in law.arguments.items()):
+        if key == "period":
+            argument.check_names(parameters, "`period` can depend on parameters only.")
+        argument.check_names([*names, "t"], _DECLARE)
+    return ModelConfig(states, read_coordinates(section, states), None, equations, start_date, laws)
 
 
 def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, tuple[int, ...]]:
     """For each input that only `observation` and `noise` may read, the sensors that do."""
     equations = dict(model.equations)
-    observation, noise = equations.pop("observation"), equations.pop("noise")
+    observation, noise = equations.pop("observation"), equations.pop("noise", Tensor((), ()))
     elsewhere = {name for tensor in equations.values() for name in tensor.names}
     width = math.prod(noise.shape[1:])
     reads = []
     for sensor, entry in enumerate(observation.entries):
         own = noise.entries[sensor * width : (sensor + 1) * width] if noise.shape else noise.entries
-        reads.append({name for each in (entry, *own) for name in each.names})
+        parts = entry, *own, *model.laws[sensor : sensor + 1]
+        reads.append({name for each in parts for name in each.names})
     return {
         name: tuple(sensor for sensor, names in enumerate(reads) if name in names)
         for name in inputs
@@ -192,8 +211,10 @@ def _vector(section: Section, key: str, size: int | None = None) -> Tensor:
     return Tensor((len(entries),), entries)
 
 
-def _noise(section: Section, sensors: int) -> Tensor:
+def _noise(section: Section, sensors: int, names: Collection[str]) -> Tensor:
     given = section.values["noise"]
+    if isinstance(given, str) and given not in names and (law := law_named(given)):
+        section.fail("noise", f'is {quoted(given)}. Write a law as `noise = {{ law = "{law}" }}`.')
     if not isinstance(given, list | dict):
         return Tensor((), (section.expression("noise"),))
     if isinstance(given, dict) or any(isinstance(row, list) for row in given):

@@ -134,7 +134,9 @@ class _Observations(diffrax.AbstractTerm):
 
 
 @checks_arguments
-def augmented(model: Model, method: SmallNoise | Balanced) -> AugmentedSDE:
+def augmented(
+    model: Model, method: SmallNoise | Balanced, *, inputs: Mapping[str, ArrayLike] | None = None
+) -> AugmentedSDE:
     """The filter as one closed SDE, d(templates) = a dt + b ∘ dY in Stratonovich's sense.
 
     Solve it with `diffrax.diffeqsolve(sde.terms(Y), solver, t0, t1, dt0, sde.y0)`, or build a
@@ -143,6 +145,7 @@ def augmented(model: Model, method: SmallNoise | Balanced) -> AugmentedSDE:
     Args:
         model: observed as dY = h(X) dt + σ dW. Its prior holds where the solver starts.
         method: `cx.SmallNoise(order)` or `cx.Balanced(order)`.
+        inputs: the known inputs at the start, if `x0` or `x0_cov` reads them.
 
     Returns:
         An object with `y0`, `terms(Y)`, `drift`, `diffusion`, `mean(y)` and `cov(y)`.
@@ -161,7 +164,12 @@ def augmented(model: Model, method: SmallNoise | Balanced) -> AugmentedSDE:
             "`method` must be `cx.SmallNoise(order)` or `cx.Balanced(order)`, not "
             f"{'the class ' * (name is method)}`{name.__name__}`{reason}."
         )
-    order = method.order
+    if model.has_laws or model.jump is not None:
+        raise ValueError(
+            f"The model has {'a noise law' if model.has_laws else 'a `jump`'}, which acts at rows "
+            "of data, and the augmented SDE has no rows. Use `cx.filter`."
+        )
+    model, order = model.started(_inputs_at(jnp.zeros(()), inputs)), method.order
     # Only the way back from other coordinates needs more than the covariance.
     ranks = 2 if model.coordinates is None else order + 1
     # The inputs come later, so the model cannot be asked which of its derivatives vanish.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 
@@ -12,6 +12,7 @@ from .._closure.terms import MU, Template, Term
 from .._closure.vertices import Degrees, Legs, Piece
 from .._expansion.methods import AbstractExpansion
 from .._method import Request
+from .._signatures import checks_arguments
 
 _SYMBOLS = {"drift": ("α", r"\alpha"), "diffusion": ("b", "b"), "observation": ("g", "g")}
 _LEGEND = """\
@@ -79,10 +80,20 @@ class Equations(eqx.Module):
             yield _tensor(template, (0, 0), latex), right(template)
 
 
-def equations(method: Any, d: Any = 1, *, cumulants: Any = 1) -> Equations:
+@checks_arguments
+def equations(
+    method: AbstractExpansion, d: int = 1, *, cumulants: int | Literal["all"] = 1
+) -> Equations:
     """An expansion's equations on increments, for the cumulants up to that rank.
 
-    `d` is the number of states for which the size is stated; the equations hold for any.
+    Args:
+        method: `cx.SmallNoise(order)`, `cx.Balanced(order)` or `cx.Tracking(order)`.
+        d: the number of states for which the size is stated. The equations hold for any.
+        cumulants: the highest rank wanted, or "all".
+
+    Returns:
+        An object that prints as text and shows as mathematics in a notebook. Its `size(d)` counts
+        the unknowns.
     """
     if not isinstance(method, AbstractExpansion):
         raise ValueError(f"`equations` takes an expansion, such as `cx.SmallNoise(3)`: {method!r}.")

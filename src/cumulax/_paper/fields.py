@@ -27,6 +27,7 @@ from .._filter.record import Record, check_shapes
 from .._interval import Interval
 from .._method import Request
 from .._model import Coefficients, Model
+from .._signatures import checks_arguments
 from .._tensors.templates import Templates
 
 
@@ -70,7 +71,8 @@ class GaussianFields(eqx.Module):
         return found
 
 
-def gaussian_fields(model: Any, data: Any) -> GaussianFields:
+@checks_arguments
+def gaussian_fields(model: Model, data: AbstractData) -> GaussianFields:
     """The paper's μ, Γ and Φ, as `.mu(s, t)`, `.Gamma(s, u, t)` and `.Phi(s, t)`."""
     check_arguments(model, data, DEFAULT)
     starts = callable(model.x0) or callable(model.x0_cov)

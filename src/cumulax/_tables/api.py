@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
-from .._data import Increments, Samples
+from .._data import Increments, Samples, Totals
 from .._signatures import checks_arguments
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ Column = str | int
 def read(
     source: "pandas.DataFrame | pandas.Series | str | os.PathLike[str]",
     *,
-    kind: Literal["samples", "increments", "path"] = "samples",
+    kind: Literal["samples", "totals", "increments", "path"] = "samples",
     time: Column | None = None,
     observed: Column | Sequence[Column] | None = None,
     inputs: str | Sequence[str] | Mapping[str, Column] | None = None,
@@ -38,15 +38,16 @@ def read(
     skip_footer: int = 0,
     columns: Sequence[str] | None = None,
     row_names: bool = False,
-) -> Samples | Increments:
+) -> Samples | Totals | Increments:
     """Data from a DataFrame or a file, which remember their dates and their series' names.
 
     The keywords are those of a config's [data]. A column is given by its name, by its position
-    from 1, or as an expression of columns such as `"log(count)"`.
+    from 1, or as an expression of columns such as `"log(count)"`. A cell such as `<0.5` or `>100`
+    is a censored value.
 
     Args:
         source: a DataFrame, a Series, or the path of a text, Parquet or npz file.
-        kind: "samples", "increments", or "path" for Y itself.
+        kind: "samples", "totals" since the row before, "increments", or "path" for Y itself.
         time: numbers, dates, periods or durations. By default it is the column `time`, and failing
             that a DataFrame's index.
         observed: a column for each sensor. By default `y`, or `y1`, `y2`, ..., or the only column
@@ -56,7 +57,7 @@ def read(
         series: the column that tells subjects apart. The data are then a batch.
         time_unit: the model's unit where the table holds dates, such as "day" or "year".
         origin: the date at which the model's time is 0. By default it is the table's earliest.
-        t0: the time or date at which the first increment starts, if no row has it.
+        t0: the time or date at which the first total or increment starts, if no row has it.
         fill: fills gaps in inputs: "previous", "linear" or a number, or a dict of those by input.
         row_number: whether time counts the rows of each series, from 0.
         sort: whether to put the rows in order of time.

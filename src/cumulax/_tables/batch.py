@@ -5,17 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Increments, Samples, labelled, padded
+from .._data import Increments, Samples, Totals, labelled, padded
 from .._labels.rows import shared_if_equal
 from .dataset import Dataset
 from .settings import DataConfig
 
+_CONTAINERS: dict[str, Any] = {
+    "samples": Samples,
+    "totals": Totals,
+    "increments": Increments,
+    "path": Increments,
+}
 
-def make_data(dataset: Dataset, config: DataConfig, before: Any = None) -> Samples | Increments:
+
+def make_data(
+    dataset: Dataset, config: DataConfig, before: Any = None
+) -> Samples | Totals | Increments:
     """A single series, or a batch if the config names a `series` column.
 
-    `before` is the time up to which the state is known: `t0`, or the end of a stored state.
-    Where the first increment starts there, the data get one more time than the table has rows.
+    `before` is the time up to which the state is known: `t0`, or the end of a stored state. Where
+    the first total or increment starts there, the data get one more time than the table has rows.
     """
     labels, rows = dataset.labels, dataset.rows
     times = rows.padded(rows.times)
@@ -23,27 +32,50 @@ def make_data(dataset: Dataset, config: DataConfig, before: Any = None) -> Sampl
     values = np.where(rows.filled[..., None], rows.padded(dataset.values), np.nan)
     if config.kind == "path":
         values = np.diff(values, axis=1)
-    elif config.kind == "increments":
+    elif config.kind != "samples":
         earlier = np.broadcast_to(times[:, 0] if before is None else before, len(times))
-        timed = (earlier < times[:, 0])[:, None]
-        if (np.nan_to_num(values[:, 0]) != 0).any(where=~timed):
-            raise ValueError(
-                f"{dataset.path}: an increment ends at its row's time, so the first has no start. "
-                "Begin with a row that holds the starting time and no value, or set an earlier "
-                '`t0` in [model]. If the table holds Y itself, set `kind = "path"`.'
-            )
-        if np.isfinite(values[:, 0]).any(where=timed):
+        timed = earlier < times[:, 0]
+        _check_intervals(dataset, config.kind, timed)
+        if np.isfinite(values[timed, 0]).any():
             times = np.column_stack([earlier, times])
             inputs = {name: np.column_stack([u[:, 0], u]) for name, u in inputs.items()}
             labels = dataclasses.replace(labels, lead=1)
         else:
             values = values[:, 1:]
-    container = Samples if config.kind == "samples" else Increments
-    data = container(
+    paths = 0 if labels.series is None else slice(None)
+    more = {}
+    if dataset.censored is not None:
+        sides = rows.padded(dataset.censored) * rows.filled[..., None]
+        more["censored"] = sides[paths, -values.shape[1] :]
+    data = _CONTAINERS[config.kind](
         shared_if_equal(times),
-        values[0] if labels.series is None else values,
+        values[paths],
         inputs={name: shared_if_equal(column) for name, column in inputs.items()},
         hold=config.hold,
+        **more,
     )
     padding = np.pad(~rows.filled, ((0, 0), (labels.lead, 0)), constant_values=True)
     return labelled(padded(data, shared_if_equal(padding)), labels)
+
+
+def _check_intervals(dataset: Dataset, kind: str, timed: np.ndarray) -> None:
+    """Refuse a value over no time. `timed` marks the series whose first value has a start."""
+    rows, totals = dataset.rows, kind == "totals"
+    what = "a total" if totals else "an increment"
+    # An increment of 0 over no time says nothing, but a count of 0 is a measurement.
+    given = (~np.isnan(dataset.values) & (totals | (dataset.values != 0))).any(1)
+    if (bad := given[rows.first] & ~timed).any():
+        raise ValueError(
+            f"{dataset.place(rows.first[bad.argmax()])}: {what} ends at its row's time, so the "
+            "first has no start. Begin with a row that holds the starting time and no value, or "
+            "set an earlier `t0` in [model]."
+            + ' If the table holds Y itself, set `kind = "path"`.'
+            * (not totals)
+        )
+    repeated = np.diff(rows.times, prepend=np.nan) == 0
+    repeated[rows.first] = False
+    if (bad := given & repeated).any():
+        raise ValueError(
+            f"{dataset.place(bad.argmax())} has {what} over no time, since the row before has the "
+            'same time. Add the two up, or set `kind = "samples"` for separate measurements.'
+        )

@@ -19,6 +19,8 @@ def _number_pattern(decimal: str, group: str) -> str:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# What stands before the limit in a censored cell, such as `<0.5`.
+LIMIT = "(?:[<>]=?|[≤≥≦≧⩽⩾]) *"
 ANY_NUMBER = f"(?:{_NUMBER['.']}|{_NUMBER[',']})"
 
 
@@ -35,13 +37,23 @@ def is_missing(cells: pd.Series, extra: Collection[str]) -> pd.Series:
     return cells.str.lower().isin([*MISSING, *(word.lower() for word in extra)])
 
 
-def read_numbers(table: Table, columns: list[int], config: DataConfig) -> dict[int, np.ndarray]:
-    """Each column as floats, with NaN for a missing value. They share one decimal mark."""
-    texts = {}
+def read_numbers(
+    table: Table, columns: list[int], config: DataConfig
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """Each column as floats, with NaN for a missing value. They share one decimal mark.
+
+    Second come the sides of the columns that have limits: −1 for `<`, 1 for `>` and else 0.
+    """
+    texts, sides = {}, {}
     for index in columns:
         if is_text(table.cells[index]):
             cells = plain(table.cells[index])
-            texts[index] = cells[~is_missing(cells, config.missing)]
+            missing = is_missing(cells, config.missing)
+            if (limited := cells.str.match(LIMIT) & ~missing).any():
+                signs = np.where(cells.str.match("[<≤≦⩽]").to_numpy(bool), -1, 1)
+                sides[index] = signs * limited.to_numpy(bool)
+                cells = cells.str.replace(f"^{LIMIT}", "", regex=True)
+            texts[index] = cells[~missing]
     decimal = config.decimal or _decimal_mark(table, texts)
     numbers = {}
     for index in columns:
@@ -54,14 +66,19 @@ def read_numbers(table: Table, columns: list[int], config: DataConfig) -> dict[i
         for word in config.missing:
             # -999 also stands for -999.0.
             with contextlib.suppress(ValueError):
-                values[values == float(word)] = np.nan
-    return numbers
+                values[(values == float(word)) & (sides.get(index, 0) == 0)] = np.nan
+    return numbers, sides
 
 
 def _convert(table: Table, index: int, cells: pd.Series, decimal: str) -> pd.Series:
     if (bad := ~cells.str.fullmatch(_NUMBER[decimal])).any():
         if cells[bad].iloc[:1].str.fullmatch(ANY_NUMBER).all():
             problem = f"is no number with the decimal mark {decimal!r}. Mend it, or set `decimal`."
+        elif plain(table.cells[index].loc[[bad.idxmax()]]).str.match(LIMIT).all():
+            problem = (
+                "has no number for its limit. Write one, as in `<0.5`, or list the cell under "
+                "`missing` in [data]."
+            )
         else:
             problem = "is not a number. Mend it, or list it under `missing` in [data]."
         table.refuse(index, bad, problem)

@@ -131,8 +131,12 @@ class Table:
     guessed: bool = False
     originals: dict[int, pd.Series] = dataclasses.field(default_factory=dict)
 
+    @property
+    def unit(self) -> str:
+        return "line" if self.separator else "row"
+
     def place(self, row: int) -> str:
-        return f"{self.header.path}, {'line' if self.separator else 'row'} {row}"
+        return f"{self.header.path}, {self.unit} {row}"
 
     def refuse(self, column: int, bad: pd.Series, problem: str) -> NoReturn:
         """Point to the first cell of `column` that is `bad`."""

@@ -15,6 +15,7 @@ from .._text import limits
 from .._text.expression import Expression
 from .._text.spelling import quoted
 from .cells import read_numbers
+from .censored import KNOWN, carried_sides, refuse_limits
 from .columns import Table
 from .dates import read_dates
 from .formats import read_table
@@ -31,12 +32,21 @@ _FILL = (
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """What a table holds, grouped by series. `values` is (rows, p), with NaN for a gap."""
+    """What a table holds, grouped by series.
+
+    Attributes:
+        values: (rows, p), with NaN for a gap.
+        censored: like `values`, with −1 for "at most" and 1 for "at least"; None if there is none.
+        lines: where each row stands in the source, which counts them in `unit`: "line" or "row".
+    """
 
     path: Path | str
     values: np.ndarray
     inputs: dict[str, np.ndarray]
     labels: Labels
+    censored: np.ndarray | None
+    lines: np.ndarray
+    unit: str
 
     @property
     def rows(self) -> Rows:
@@ -45,6 +55,10 @@ class Dataset:
     @property
     def clock(self) -> Clock | None:
         return self.labels.clock
+
+    def place(self, row: int | np.integer) -> str:
+        """Such as "data.csv, line 7", for a row of `values`."""
+        return f"{self.path}, {self.unit} {self.lines[row]}"
 
 
 def read_dataset(
@@ -61,7 +75,10 @@ def read_dataset(
     dated = _dated_times(table, time, config, origin) if time and is_column else None
     numeric = [*observed, *inputs.values(), *([time] if time and not dated else [])]
     columns = sorted({index for each in numeric for index in header.columns(each).values()})
-    numbers = read_numbers(table, columns, config)
+    numbers, sides = read_numbers(table, columns, config)
+    for each in numeric[len(observed) :]:
+        for index in header.columns(each).values():
+            refuse_limits(table, sides, index, KNOWN)
     codes, series = read_series(table, config.series)
 
     if dated:
@@ -72,6 +89,8 @@ def read_dataset(
     for each, column in zip(observed, values.T, strict=True):
         if np.isnan(column).all():
             warnings.warn(f"{path} has no values of {quoted(each.text)}.", stacklevel=1)
+
+    censored = _censored(table, observed, numbers, sides, values, config.kind)
 
     order = np.lexsort((times, codes)) if config.sort else np.argsort(codes, kind="stable")
     rows, values = Rows(times[order], stamps[order], np.bincount(codes)), values[order]
@@ -89,7 +108,26 @@ def read_dataset(
         _refuse_gaps(table, each, numbers, gaps, _FILL[name in config.fill])
     time_name = header.title(str(time.tree), "time") if time and is_column else "time"
     sensors = tuple(header.title(each.text, f"y{i + 1}") for i, each in enumerate(observed))
-    return Dataset(path, values, known, Labels(rows, series, time_name, sensors=sensors, **form))
+    labels = Labels(rows, series, time_name, sensors=sensors, **form)
+    censored = None if censored is None else censored[order]
+    lines = table.cells.index.to_numpy()[order]
+    return Dataset(path, values, known, labels, censored, lines, table.unit)
+
+
+def _censored(
+    table: Table,
+    observed: list[Expression],
+    numbers: dict[int, np.ndarray],
+    sides: dict[int, np.ndarray],
+    values: np.ndarray,
+    kind: str,
+) -> np.ndarray | None:
+    if not sides:
+        return None
+    if kind not in ("samples", "totals"):
+        refuse_limits(table, sides, min(sides), "which only samples and totals may be. Set `kind`")
+    pairs = zip(observed, values.T, strict=True)
+    return np.stack([carried_sides(table, each, numbers, sides, own) for each, own in pairs], 1)
 
 
 def _numeric_times(

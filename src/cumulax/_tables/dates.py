@@ -6,6 +6,7 @@ import re
 import pandas as pd
 
 from .cells import ANY_NUMBER, is_missing, is_text, plain, read_numbers
+from .censored import KNOWN, refuse_limits
 from .columns import Table
 from .settings import DataConfig
 
@@ -32,7 +33,7 @@ def read_dates(table: Table, index: int, config: DataConfig) -> pd.Series | None
         dates = column
     elif config.date_format in _COUNTS:
         seconds, epoch = _COUNTS[config.date_format]
-        counts = pd.Series(read_numbers(table, [index], config)[index], column.index) * seconds
+        counts = _numbers(table, index, config) * seconds
         # A spreadsheet's fractions of a day are good to about a millisecond.
         counts = counts.where(counts.abs() < 1e11).round(3 if seconds > 1 else 6)
         dates = pd.Timestamp(epoch) + (counts * 1e6).round().astype("timedelta64[us]")
@@ -55,6 +56,12 @@ def read_dates(table: Table, index: int, config: DataConfig) -> pd.Series | None
     return dates
 
 
+def _numbers(table: Table, index: int, config: DataConfig) -> pd.Series:
+    numbers, sides = read_numbers(table, [index], config)
+    refuse_limits(table, sides, index, KNOWN)
+    return pd.Series(numbers[index], table.cells.index)
+
+
 def _holds_numbers(cells: pd.Series) -> bool:
     top = cells.iloc[:100]
     top = top[~is_missing(top, ())]
@@ -63,7 +70,7 @@ def _holds_numbers(cells: pd.Series) -> bool:
 
 def _refuse_coded_dates(table: Table, index: int, config: DataConfig) -> None:
     """`time_unit` announces dates, and a spreadsheet may have saved them as numbers."""
-    numbers = pd.Series(read_numbers(table, [index], config)[index], table.cells.index)
+    numbers = _numbers(table, index, config)
     for low, high, form in ((1e4, 8e4, "excel"), (1e7, 3e7, "%Y%m%d"), (1e8, 1e10, "unix")):
         if numbers.between(low, high).all():
             table.refuse(

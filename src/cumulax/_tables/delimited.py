@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._text import limits
 from .._text.spelling import LOOKALIKES, decode, quoted
-from .cells import is_missing
+from .cells import LIMIT, is_missing
 from .columns import Header, Table
 from .headers import NAME_THE_COLUMNS, SEPARATORS, Top, is_comment, lines_of, read_top, split
 from .settings import DataConfig
@@ -177,5 +177,6 @@ def _begins_with_units(text: str, top: Top, table: pd.DataFrame, config: DataCon
         lines = itertools.islice(lines_of(text), table.index[0] - 1, None)
         row = pd.Series(next(split(lines, top.separator), []), dtype=object)
     cells = row.astype("string[pyarrow]").str.strip().str.translate(LOOKALIKES)
-    valued = cells.str.match(r"[-+]?[.,]?\d|.*\d{4}") & ~cells.str.match(r"1/[a-zA-Z]")
+    valued = cells.str.match(rf"(?:{LIMIT})?[-+]?[.,]?\d|.*\d{{4}}")
+    valued &= ~cells.str.match(r"1/[a-zA-Z]")
     return not valued.any() and bool((cells != "").any())

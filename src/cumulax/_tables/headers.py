@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .._text import limits
 from .._text.expression import NAME
 from .._text.spelling import LOOKALIKES, fold
-from .cells import ANY_NUMBER, MISSING
+from .cells import ANY_NUMBER, LIMIT, MISSING
 from .columns import POSITION, Header, sources
 from .settings import DataConfig
 
@@ -20,7 +20,7 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a value.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?![^\s%]))")
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [AP]M\b)?|[^ \t\n]+)')
-_NUMBER_OR_DATE = re.compile(r"[-+.,]*\d[-+.,/:\d TZQeE]*")
+_NUMBER_OR_DATE = re.compile(rf"(?:{LIMIT})?[-+.,]*\d[-+.,/:\d TZQeE]*")
 NAME_THE_COLUMNS = (
     'Name its columns in [data], as in `columns = ["time", "y"]`, or give their positions from 1, '
     "as in `time = 1` and `observed = [2]`."
@@ -165,7 +165,8 @@ def _separator(lines: list[str]) -> str:
 
 def _begins_the_rows(fields: list[str], width: int, config: DataConfig) -> bool:
     gaps = {*MISSING, *map(str.lower, config.missing)} - {""}
-    valued = any(re.fullmatch(ANY_NUMBER, field) or field.lower() in gaps for field in fields)
+    number = f"(?:{LIMIT})?{ANY_NUMBER}"
+    valued = any(re.fullmatch(number, field) or field.lower() in gaps for field in fields)
     return bool(fields) and (
         bool(_NUMBER_OR_DATE.fullmatch(fields[0])) or (valued and len(fields) == width)
     )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import Increments, Samples
+from .._data import Increments, Samples, Totals
 from .._labels.clock import read_date
 from .._text.section import Section
 from .._text.spelling import fold, quoted
@@ -27,7 +27,7 @@ _IN_PYTHON = {
 }
 
 
-def read_with(source: Any, keys: dict[str, Any], t0: Any) -> Samples | Increments:
+def read_with(source: Any, keys: dict[str, Any], t0: Any) -> Samples | Totals | Increments:
     if isinstance(source, pd.Series):
         source = source.to_frame("y" if source.name is None else source.name)
     if not isinstance(source, pd.DataFrame | str | os.PathLike):

@@ -64,7 +64,7 @@ def read_data_config(section: Section) -> DataConfig:
         section.fail("row_number", "counts the rows in place of `time`. Give only one of them.")
     observed = section.entries("observed")
     return DataConfig(
-        kind=section.choice("kind", ("samples", "increments", "path")),
+        kind=section.choice("kind", ("samples", "totals", "increments", "path")),
         time=_column(section, "time", "time"),
         observed=tuple(_column(observed, key) for key in observed.values),
         inputs=inputs,

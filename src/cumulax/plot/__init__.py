@@ -7,7 +7,7 @@ text is its series' name. Data from `cx.read` bring their dates and their column
 """
 
 from ._densities import density, density_over_time
-from ._means import bands, terms
+from ._means import bands, forecast, terms
 from ._profile import profile
 from ._residuals import autocorrelation, normal_quantiles, residual_checks, residuals
 
@@ -16,6 +16,7 @@ __all__ = [
     "bands",
     "density",
     "density_over_time",
+    "forecast",
     "normal_quantiles",
     "profile",
     "residual_checks",

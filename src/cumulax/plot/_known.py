@@ -21,8 +21,9 @@ def draw_known(
     """The observations as dots and the true state as a line, where they are given."""
     if data is not None:
         chosen = state if sensor is None else sensor
-        when, values, label = _observed(post, data, chosen, sensor is None, times, path)
-        ax.plot(when, values, ".", color=color or "0.45", markersize=3, label=label)
+        if sensor is None and data.values.shape[-1] == 1:
+            chosen = 0
+        draw_data(ax, post, data, chosen, times, path, color or "0.45", rates=True)
     if signal is not None:
         truth, shape = of_path(signal, 2, path), of_path(post.mean, 2, path).shape
         if truth.shape != shape:
@@ -31,21 +32,29 @@ def draw_known(
         ax.plot(when, truth[:, state], color=color or "black", linewidth=0.7, label="signal")
 
 
-def _observed(
-    post: Any, data: Any, sensor: Any, guessed: bool, times: Any, path: Any
-) -> tuple[np.ndarray, np.ndarray, str]:
+def draw_data(
+    ax: Any, post: Any, data: Any, sensor: Any, times: Any, path: Any, color: str, rates: bool
+) -> None:
+    """One sensor's values. With `rates`, totals are per unit of time, as increments always are."""
     values, ts = of_path(data.values, 2, path), of_path(data.ts, 1, path)
-    chosen = 0 if guessed and values.shape[1] == 1 else sensor
     names = data.labels.value and data.labels.value.sensors
-    values, label = values[:, column(chosen, names, values.shape[1], "sensor")[0]], "data"
-    if data.kind == "increments":
+    index, label = column(sensor, names, values.shape[1], "sensor")[0], "data"
+    values = values[:, index]
+    if data.kind == "increments" or (data.kind == "totals" and rates):
         gaps = np.diff(ts)
-        values, label = np.r_[np.nan, values / np.where(gaps > 0, gaps, np.nan)], "data, dY / dt"
+        values = values / np.where(gaps > 0, gaps, np.nan)
+        label = "data, dY / dt" if data.kind == "increments" else "data, per unit of time"
     if times is None:
         when = dated(post, ts)
     else:
         when = _carried(ts, of_path(post.ts, 1, path), axis_times(post, times, path))
-    return when, values, label
+    when = when[-len(values) :]
+    sides = 0 * values if data.censored is None else of_path(data.censored, 2, path)[:, index]
+    style = {"color": color, "markersize": 3}
+    ax.plot(when, np.where(sides == 0, values, np.nan), ".", label=label, **style)
+    for side, marker, label in ((-1, "v", "at most"), (1, "^", "at least")):
+        if (limits := sides == side).any():
+            ax.plot(when[limits], values[limits], marker, label=label, **style)
 
 
 def _carried(ts: np.ndarray, own: np.ndarray, when: np.ndarray) -> np.ndarray:

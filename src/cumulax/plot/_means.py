@@ -1,4 +1,4 @@
-"""A state's mean over time: with its bands, and by order."""
+"""Means over time: a state's with its bands or by order, and a sensor's forecast."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,8 @@ from .._filter.posterior import Posterior
 from .._forecast import Forecast
 from .._signatures import Values, checks_arguments
 from ._axes import GUIDE, finish, new_axes, normal, plain
-from ._choices import axis_times, column, marginal, of_path, series, time_label
-from ._known import draw_known
+from ._choices import axis_times, column, labels_of, marginal, of_path, series, time_label
+from ._known import draw_data, draw_known
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,8 +41,8 @@ def bands(
     otherwise Gaussian. The legend says which.
 
     Args:
-        data: observations to draw underneath: samples as they are, and increments per unit of
-            time. They share the state's axis, so give them where a sensor measures the state.
+        data: observations to draw underneath: samples as they are, and totals and increments per
+            unit of time. They share the state's axis, so give them where a sensor measures it.
         state: an index, or one of `names`.
         sensor: the data's column, by index or name. By default the only one, or the state's own.
         signal: the true states, as `cx.simulate` returns them.
@@ -66,6 +66,43 @@ def bands(
             shade = {"color": color, "alpha": 0.15 + 0.25 * (1 - level), "linewidth": 0}
             ax.fill_between(when, *limits[:, k].T, label=f"{100 * level:g}% {kind}", **shade)
     return finish(ax, time_label(post, time_name), name, when)
+
+
+@checks_arguments
+def forecast(
+    ahead: Forecast,
+    data: AbstractData | None = None,
+    *,
+    sensor: int | str = 0,
+    path: int | str | None = None,
+    names: Sequence[str] | None = None,
+    times: Values | None = None,
+    time_name: str | None = None,
+    color: "ColorType" = "C0",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """What one sensor is expected to give, ± 2 standard deviations, after the `data` that it gave.
+
+    `ahead` is what `cx.forecast` returns. For its states, use `bands`.
+    """
+    if not isinstance(ahead, Forecast):
+        raise ValueError(f"`ahead` is a {type(ahead).__name__}. Give what `cx.forecast` returns.")
+    path, title = series(ahead, path)
+    means, covs = of_path(ahead.observation_mean, 2, path), of_path(ahead.observation_cov, 3, path)
+    if names is None and labels_of(ahead) is not None:
+        names = labels_of(ahead).sensors
+    index, name = column(sensor, names, means.shape[1], "sensor")
+    when, mean = axis_times(ahead, times, path), means[:, index]
+    reach = 2 * np.sqrt(np.maximum(covs[:, index, index], 0.0))
+    ax = new_axes(ax)
+    if title:
+        ax.set_title(plain(title))
+    if data is not None:
+        draw_data(ax, ahead, data, index, times, path, "0.45", rates=False)
+    ax.plot(when, mean, ".-" if len(mean) == 1 else "-", color=color, label="forecast")
+    shade = {"color": color, "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(when, mean - reach, mean + reach, label="± 2 sd", **shade)
+    return finish(ax, time_label(ahead, time_name), name, when)
 
 
 @checks_arguments

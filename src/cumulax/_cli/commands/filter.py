@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> None:
         start, dataset, before = resume.load(options.state, options.data, config)
     else:
         start, dataset = None, read_dataset(options.data, config.data)
-    options.wording.labels = dataset.labels
+    options.wording.dataset = dataset
     if options.forecast:
         size = options.forecast * len(dataset.rows.lengths)
         limits.check(size, limits.ROWS, "Rows to forecast", "Lower --forecast.")
@@ -62,6 +62,7 @@ def run(options: argparse.Namespace) -> None:
         dataset.labels.later(1, options.step)
     model = make_model(config, values, config.method, dataset.clock)
     data = make_data(dataset, config.data, before if options.state else model.t0)
+    options.wording.data = data
     method, keywords = make_method(config.method)
     keywords["devices"] = runtime.devices(options)
 
@@ -74,8 +75,10 @@ def run(options: argparse.Namespace) -> None:
     if options.smooth:
         results = [cx.smooth(model, data, method, **keywords)]
     if options.forecast:
-        inputs = _held_inputs(dataset, options.forecast)
-        ahead = cx.forecast(model, post, None, inputs, rows=options.forecast, step=options.step)
+        inputs = _held_inputs(dataset, options.forecast, model.jump is not None)
+        # Held at its last value, a dose would be given again at every row.
+        calm = model.changed(jump=None)
+        ahead = cx.forecast(calm, post, None, inputs, rows=options.forecast, step=options.step)
         results.append(ahead)
 
     states = state_names(config, model)
@@ -95,7 +98,10 @@ def run(options: argparse.Namespace) -> None:
         resume.save(options.save_state, post.state, dataset, config)
     missing = int(np.isnan(dataset.values).sum())
     series = "" if dataset.labels.series is None else f" in {len(dataset.rows.lengths):,} series"
-    say(f"Read {len(dataset.values):,} rows{series}, with {missing:,} missing values")
+    limited = (
+        "" if dataset.censored is None else f" and {np.count_nonzero(dataset.censored):,} censored"
+    )
+    say(f"Read {len(dataset.values):,} rows{series}, with {missing:,} missing{limited} values")
     say(f"log-likelihood: {np.asarray(post.log_likelihood, float).sum():.6f}")
     written = filter(None, [options.out, options.plot, options.densities, options.save_state])
     say(f"Wrote {', '.join(map(str, written))}")
@@ -118,11 +124,14 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError("--step spaces the rows of --forecast. Give both, with a step above 0.")
 
 
-def _held_inputs(dataset: Dataset, rows: int) -> dict[str, np.ndarray]:
-    if dataset.inputs:
+def _held_inputs(dataset: Dataset, rows: int, jumps: bool) -> dict[str, np.ndarray]:
+    habits = ["makes no jump"] * jumps + ["holds each input at its last value"] * bool(
+        dataset.inputs
+    )
+    if habits:
         warnings.warn(
-            "The forecast holds each input at its last value. To plan other values, add rows with "
-            "the inputs and no observations to the file.",
+            f"The forecast {' and '.join(habits)}. To plan otherwise, add rows with the inputs and "
+            "no observations to the file.",
             stacklevel=1,
         )
     return {

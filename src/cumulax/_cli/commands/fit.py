@@ -53,12 +53,12 @@ def run(options: argparse.Namespace) -> None:
         )
     profiled = _to_profile(options, [name for name in values if name not in fixed])
     dataset = read_dataset(options.data, config.data)
-    options.wording.labels = dataset.labels
+    options.wording.dataset = dataset
 
     def model_at(free: Mapping[str, Any]) -> cx.Model:
         return make_model(config, {**fixed, **free}, config.method, dataset.clock)
 
-    data = make_data(dataset, config.data, model_at(values).t0)
+    options.wording.data = data = make_data(dataset, config.data, model_at(values).t0)
     method, keywords = make_method(config.method)
     fit = cx.fit(
         model_at,

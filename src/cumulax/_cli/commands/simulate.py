@@ -34,9 +34,15 @@ def run(options: argparse.Namespace) -> None:
     model, signal, data = draw(config, values, options.paths, options.seed)
     settings, (paths, rows, _) = config.data, signal.shape
 
+    if settings.row_number and not np.array_equal(data.ts, np.arange(rows)):
+        raise ValueError(
+            f"{config.path}: `row_number` would read these times as 0, 1, 2, ... Set `start = 0` "
+            "and `step = 1` in [simulate]."
+        )
+
     observed = np.asarray(data.values)
     if settings.kind != "samples":
-        first = np.nan if settings.kind == "increments" else 0.0
+        first = 0.0 if settings.kind == "path" else np.nan
         observed = np.pad(observed, ((0, 0), (1, 0), (0, 0)), constant_values=first)
     if settings.kind == "path":
         observed = observed.cumsum(axis=1)
@@ -95,7 +101,7 @@ def draw(
         ts,
         key=jax.random.key(settings.seed if seed is None else seed),
         paths=paths,
-        kind="samples" if config.data.kind == "samples" else "increments",
+        kind="increments" if config.data.kind == "path" else config.data.kind,
         substeps=settings.substeps,
         inputs={name: each({"t": ts}) + 0 * ts for name, each in settings.inputs.items()},
         hold=config.data.hold,
