@@ -18,19 +18,21 @@ __main__
 _cli
 _config
 __init__
-_tables plot
+_tables plot noise
 _fit _smooth _forecast _simulate _paper
 _filter
 _running
 _kernel
 _mixture _grid _particles
-_expansion _sde
+_expansion _sde _totals
 _method
 _distributions
-_tensors _solve
+_tensors
 _closure
 _interval _evidence
 _model _data
+_noise _start
+_solve
 _labels _coordinates _compile
 _text _arrays _calls _errors _files _linalg _machine _signatures _untraced
 """

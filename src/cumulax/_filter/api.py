@@ -16,7 +16,6 @@ from .._expansion.methods import MAX_ORDER, AbstractExpansion, Tracking
 from .._method import AbstractMethod, Request
 from .._model import Model
 from .._noise.sensors import has_laws
-from .._noise.values import check_values
 from .._running.backend import Backend
 from .._signatures import checks_arguments
 from .doubts import doubts, gather, warn, warn_if_slow, warn_if_times_blur
@@ -26,6 +25,7 @@ from .posterior import Posterior
 from .result import Result, suited
 from .starts import check_starts
 from .state import State
+from .values import check_values
 
 DEFAULT = Tracking(order=3)
 

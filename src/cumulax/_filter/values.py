@@ -12,11 +12,11 @@ from .._compile import is_eager, jit
 from .._data import AbstractData
 from .._errors import BadValue, Cause, Finding, Remedy
 from .._model import Model
+from .._noise.continuous import Angle
+from .._noise.counts import Binomial, is_count
+from .._noise.law import AbstractLaw, Place
+from .._noise.sensors import has_laws, listed
 from .._sde.rates import depends_on
-from .continuous import Angle
-from .counts import Binomial, is_count
-from .law import AbstractLaw, Place
-from .sensors import has_laws, listed
 
 
 def check_values(model: Model, data: AbstractData) -> None:
