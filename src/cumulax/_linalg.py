@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
 
+from ._contract import contract
+
 # Up to this size, elementwise code fuses and vectorises over paths, where a library call
 # would be made once for each path.
 SMALL = 4
@@ -13,7 +15,8 @@ SMALL = 4
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, " j ..."]) -> Float[Array, " i ..."]:
     if a.shape[1] > 1:
-        return jnp.tensordot(a, b, 1, precision="highest")
+        rest = tuple(range(2, b.ndim + 1))
+        return contract(a, b, ((0, 1), (1, *rest), (0, *rest)))
     if a.size == 1:
         return a.reshape(()) * b
     return jnp.outer(a, b).reshape(a.shape[:1] + b.shape[1:])

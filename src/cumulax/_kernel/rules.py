@@ -222,8 +222,18 @@ def _running(join: Callable) -> Callable:
     return rule
 
 
-def _dot(c: Context, a: Value, b: Value) -> np.ndarray:
-    (summed_a, summed_b), (batch_a, batch_b) = c.dimension_numbers
+def _contract(c: Context, a: Value, b: Value) -> np.ndarray:
+    left, right, out = c.labels
+    summed, batch = ([x for x in left if x in right and (x in out) == k] for k in (False, True))
+    numbers = [[[own.index(x) for x in both] for own in (left, right)] for both in (summed, batch)]
+    order = batch + [x for x in left + right if x in out and x not in batch]
+    found = _products(c, a, b, numbers).reshape([c.shape[out.index(x)] for x in order])
+    return found.transpose([order.index(x) for x in out])
+
+
+def _products(c: Context, a: Value, b: Value, numbers: Any) -> np.ndarray:
+    """`numbers` are as for `lax.dot_general`."""
+    (summed_a, summed_b), (batch_a, batch_b) = numbers
 
     def lines(x: Value, batch: Any, summed: Any) -> list:
         free = [axis for axis in range(len(x.shape)) if axis not in (*batch, *summed)]
@@ -296,5 +306,6 @@ RULES: dict[str, Callable] = {
     "cumprod": _running(operator.mul),
     "cummax": _running(SCALAR["max"]),
     "cummin": _running(SCALAR["min"]),
-    "dot_general": _dot,
+    "dot_general": lambda c, a, b: _products(c, a, b, c.dimension_numbers),
+    "cumulax_contract": _contract,
 }

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._contract import contract, spread
 from .symmetry import symmetric
 
 # Up to this many entries, two matrix products symmetrise a tensor faster than its transposes do.
@@ -26,15 +27,8 @@ def einsum(a: Array, a_axes: Sequence, b: Array, b_axes: Sequence, out: Sequence
         return jax.lax.mul(a.reshape(()), b.reshape(())).reshape(shape)
     if math.prod(sizes.values()) > math.prod(shape):
         number = list(sizes).index
-        lists = [[number(label) for label in axes] for axes in (a_axes, b_axes, out)]
-        return jnp.einsum(a, lists[0], b, lists[1], lists[2], precision="highest")
-
-    def spread(tensor: Array, axes: Sequence) -> Array:
-        order = [label for label in axes if label not in out] + [x for x in out if x in axes]
-        tensor = tensor.transpose([axes.index(label) for label in order])
-        return tensor.reshape([sizes[label] if label in axes else 1 for label in out])
-
-    return spread(a, a_axes) * spread(b, b_axes)
+        return contract(a, b, tuple(tuple(map(number, axes)) for axes in (a_axes, b_axes, out)))
+    return spread(a, a_axes, out) * spread(b, b_axes, out)
 
 
 def symmetrise(tensor: Array, first: int, count: int) -> Array:
