@@ -34,7 +34,8 @@ _model _data
 _noise _start
 _solve
 _labels _coordinates _compile
-_text _arrays _calls _errors _files _linalg _machine _signatures _untraced
+_linalg
+_text _arrays _calls _contract _errors _files _machine _signatures _untraced
 """
 DEPTH = {name: depth for depth, line in enumerate(LAYOUT.split("\n")) for name in line.split()}
 

@@ -209,7 +209,10 @@ def _needed(jaxpr: Any) -> list[Any]:
 
 def _scan_counts(eqn: Any) -> tuple[int, int]:
     """How many operands are constants, and how many are carried."""
-    return eqn.params["num_consts"], eqn.params["num_carry"]
+    if "num_carry" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    consts, carried, _ = eqn.params["ft_in"].update(eqn.invars).unpack()  # As in JAX 0.12.
+    return len(list(consts)), len(list(carried))
 
 
 def _traced(function: Callable, eqn: Any) -> Any:
