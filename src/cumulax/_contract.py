@@ -44,7 +44,9 @@ def _as_product(a: Array, b: Array, *, labels: Labels) -> Array:
 def _as_sum(a: Array, b: Array, *, labels: Labels) -> Array:
     summed = [label for label in labels[0] if label not in labels[2]]
     every = [*summed, *labels[2]]
-    return (spread(a, labels[0], every) * spread(b, labels[1], every)).sum(tuple(range(len(summed))))
+    return (spread(a, labels[0], every) * spread(b, labels[1], every)).sum(
+        tuple(range(len(summed)))
+    )
 
 
 def _shape(a: Any, b: Any, *, labels: Labels) -> Any:

@@ -104,6 +104,8 @@ def test_a_random_program_with_both_derivatives(seed):
         (rng.normal(size=([1, 7, 70][seed % 4 % 3], 3)), rng.normal(size=3)) for _ in "12"
     )
 
+    point, direction = jax.tree.map(jnp.asarray, (point, direction))
+
     def derivatives(function):
         value, pull = jax.vjp(function, *point)
         return value, pull(jnp.cos(value)), jax.jvp(function, point, direction)[1]

@@ -276,6 +276,7 @@ RULES: dict[str, Callable] = {
     "platform_index": lambda c: c.graph.const(0, c.dtype),
     "cumulax_symmetric": lambda c, x: whole(x).ravel()[sorted_entries(c.shape, c.groups)],
     "mul": _multiply,
+    "polynomial": _entrywise(lambda x, *c: functools.reduce(lambda y, k: y * x + k, c[::-1])),
     "round": _round,
     "select_n": _select,
     "integer_pow": lambda c, x: each(lambda node: power(node, c.y), x),

@@ -17,7 +17,9 @@ from .graph import BOOL, INDEX, Graph, Node, Unsupported
 
 _RULES = rules.RULES | indexing.RULES | matrices.RULES
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpoint")
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
+# JAX 0.12 has high primitives, which expand into plain ones. These have the expansion's derivative.
+_HIGH, _EXPANDED = "call_hi_primitive", ("Einsum", "SearchSorted", "Remat", "CheckpointName")
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", _HIGH)
 # A scan is written out if it has at most this many passes, and this many nodes in all.
 _UNROLLED_PASSES, _UNROLLED_NODES = 12, 2500
 
@@ -63,6 +65,8 @@ class _Translator:
             return [value if isinstance(value, Table) else boxed(value) for value in found]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name == _HIGH and _kind(eqn).startswith(_EXPANDED):
+            return self.run(_expanded(eqn), args)
         if name in _CUSTOM:
             return self.with_rule(eqn, args)
         if name == "cumulax_loop_tangent":
@@ -87,7 +91,7 @@ class _Translator:
             given = args[first : first + lengths.solve] + args[sum(lengths) :]
             found = self.run(eqn.params["jaxprs"].solve, given)
         else:
-            found = self.run(eqn.params["call_jaxpr"], args)
+            found = self.run(eqn.params.get("call_jaxpr") or _expanded(eqn), args)
         moved = [index for index in _floats(eqn.invars) if not _is_constant(args[index])]
         if not self.derivatives or not moved:
             return found
@@ -219,6 +223,14 @@ def _traced(function: Callable, eqn: Any) -> Any:
     return jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars))
 
 
+def _kind(eqn: Any) -> str:
+    return type(eqn.params["_prim"]).__name__ if "_prim" in eqn.params else eqn.primitive.name
+
+
+def _expanded(eqn: Any) -> Any:
+    return _traced(functools.partial(eqn.primitive.to_lojax, **eqn.params), eqn)
+
+
 def _jacobians(eqn: Any, moved: list[int]) -> Any:
     def outputs(*args: Any) -> list[Any]:
         params = eqn.primitive.get_bind_params(eqn.params)
@@ -231,7 +243,7 @@ def _jacobians(eqn: Any, moved: list[int]) -> Any:
     ]
     if math.prod(sizes) > arrays.MOST_ENTRIES:
         raise Unsupported("a function with a custom derivative has too many arguments")
-    jacobian = jax.jacrev if eqn.primitive.name == "custom_vjp_call" else jax.jacfwd
+    jacobian = jax.jacrev if "vjp" in _kind(eqn).lower() else jax.jacfwd
     return _traced(jacobian(outputs, tuple(moved)), eqn)
 
 
