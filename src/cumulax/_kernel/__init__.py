@@ -2,5 +2,6 @@
 
 `translate` turns the jaxpr into a `graph` of scalars and loops. `forward` and `reverse`
 differentiate that graph, `prepare` spells out its functions and addresses, `emit` writes it as
-LLVM's text with a path in each SIMD lane, and `cpu` runs it. `call` makes all that a primitive.
+LLVM's text with a path in each SIMD lane, and `cpu` or `gpu` runs it. `call` makes all that a
+primitive.
 """
