@@ -19,6 +19,7 @@ class Cause(enum.StrEnum):
     NEGATIVE_VARIANCE = enum.auto()
     ORDERS_DISAGREE = enum.auto()
     CHECK_DIVERGED = enum.auto()
+    SECOND_MODE = enum.auto()
     PARTICLES_COLLAPSED = enum.auto()
     OUTLIER = enum.auto()
     LARGE_RESIDUALS = enum.auto()

@@ -22,6 +22,7 @@ class Evidence:
         ts, rows: the data's times, and the indices of those that were saved.
         mean, cov, error_estimate, residuals: at the saved rows.
         transformed: whether the model has `coordinates`.
+        folds: computes how far the sensors turn back within the posterior, at the saved rows.
     """
 
     ok: Any
@@ -33,6 +34,7 @@ class Evidence:
     error_estimate: Any = None
     residuals: Any = None
     transformed: bool = False
+    folds: Callable[[], np.ndarray] | None = None
 
     def first(self, flagged: Any, array: Any) -> np.ndarray:
         """The part of an array that belongs to the first flagged path."""

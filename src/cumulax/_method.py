@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ._errors import Finding, Remedy
@@ -99,6 +100,15 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         """Take in the sample at the interval's end."""
+
+    def evolve_and_update(
+        self, model: Model, request: Request, interval: Interval, belief: Any
+    ) -> tuple[Any, Outcome]:
+        """The belief just before the sample, and the outcome of both steps."""
+        first = self.evolve(model, request, interval, belief)
+        found, failure, guarded = self.update(model, request, interval, first.belief)
+        failure = jnp.where(first.failure == 0, failure, first.failure)
+        return first.belief, Outcome(found, failure, jnp.int32(first.guarded) + jnp.int32(guarded))
 
     @abc.abstractmethod
     def summary(self, model: Model, request: Request, belief: Any) -> Summary: ...

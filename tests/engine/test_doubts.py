@@ -80,7 +80,7 @@ def test_coarse_increments(run):
     # The second is near where a fit to these increments ends.
     for system in (OU, Linear(-0.2, 0.5, 1, 0.3, 0, 1)):
         warning = the_warning(run, system.model(), data)
-        assert warning.cause == Cause.COARSE_INCREMENTS and "`cx.Samples`" in str(warning)
+        assert warning.cause == Cause.COARSE_INCREMENTS and "`cx.Totals`" in str(warning)
     quietly(run, OU.model(), cx.simulate(OU.model(), TS / 10, key=KEY)[1])
 
 
@@ -159,7 +159,7 @@ def test_a_check_that_diverges_is_told_in_words():
     assert (found.cause, found.time, found.remedies) == (
         Cause.CHECK_DIVERGED,
         5,
-        (Remedy.PARTICLES,),
+        (Remedy.MIXTURE, Remedy.PARTICLES),
     )
     assert "diverged" in str(found) and "inf" not in str(found)
     far = Evidence(np.True_, error_estimate=np.full((8, 1), 3.0), transformed=True, **rows)
@@ -180,3 +180,27 @@ def test_a_failure_gives_no_advice_that_was_followed_and_under_jit_it_is_jaxs_er
     }
     with pytest.raises(jax.errors.JaxRuntimeError, match="The filter failed at t = 2"):
         jax.jit(lambda: cx.filter(model, data, cx.Tracking(1)).mean)().block_until_ready()
+
+
+def test_a_sensor_that_turns_back_names_the_mixture():
+    def model(centre):
+        return cx.Model(
+            lambda t, x, args: args - x, lambda t, x, args: jnp.ones((1, 1)),
+            lambda t, x, args: x**2, 0.3, [centre], [[0.1]], args=centre,
+        )  # fmt: skip
+
+    ys = np.array([1.0, 0.8, 0.5, 0.1, 0.0, 0.4, 0.9, 1.2])
+    near = model(1.0)
+    warning = the_warning(cx.filter, near, cx.Samples(0.2 * TS[:8], ys))
+    found = warning.findings[-1]
+    assert found.cause == Cause.SECOND_MODE and found.row in (3, 4)
+    assert "`cx.Mixture`" in str(warning)
+    far = near.changed(x0=near.x0 + 2, args=near.args + 2)
+    quietly(cx.filter, far, cx.Samples(0.2 * TS[:8], ys + 8))
+
+
+def test_less_disagreement_counts_from_order_3_on():
+    rows = {"ts": TS, "rows": range(401), "cov": np.ones((401, 1, 1))}
+    evidence = Evidence(np.True_, error_estimate=np.full((401, 1), 0.5), **rows)
+    (found,) = cx.Tracking(3).doubts(evidence)
+    assert found.remedies[0] == Remedy.MIXTURE and not cx.Tracking(2).doubts(evidence)

@@ -1,5 +1,6 @@
 """One warning when a finite result should not be trusted."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from .._errors import AccuracyWarning, Cause, Finding, Remedy
 from .._evidence import Evidence
 from .._method import AbstractMethod, Summary
 from .._model import Model
+from .folds import folds
 from .misfit import coarse_increments, large_residuals
 from .state import State
 
@@ -33,16 +35,18 @@ def gather(
     if not is_eager((state, summary, residuals)):
         return None
     mean, cov, *_ = (*(summary.cumulants if summary else ()), None, None)
+    rows = range(data.rows)[-1:] if save == "final" else range(0, data.rows, int(save))
     return Evidence(
         np.asarray(state.arrays["failure"]) == 0,
         state.belief,
         data.ts,
-        range(data.rows)[-1:] if save == "final" else range(0, data.rows, int(save)),
+        rows,
         mean,
         cov,
         summary.error_estimate if summary else None,
         residuals,
         model.coordinates is not None,
+        None if cov is None else functools.partial(folds, model, data, rows, mean, cov),
     )
 
 

@@ -150,13 +150,12 @@ def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
     tally = _note(tally, jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
     if interval.jumps is not None:
         tally = _jumped(job, interval.at_start(model), tally, interval.jumps)
-    sampled = not request.increments and job.extra != "observation"
-    operations = [method.evolve, method.update] if sampled else [method.evolve]
-    for operation in operations:
-        predicted = tally.belief
-        belief, failure, guarded = operation(model, request, interval, predicted)
-        guarded = tally.guarded + jnp.asarray(guarded, jnp.int32)
-        tally = _note(tally._replace(belief=belief, guarded=guarded), failure)
+    if request.increments or job.extra == "observation":
+        predicted, found = tally.belief, method.evolve(model, request, interval, tally.belief)
+    else:
+        predicted, found = method.evolve_and_update(model, request, interval, tally.belief)
+    guarded = tally.guarded + jnp.asarray(found.guarded, jnp.int32)
+    tally = _note(tally._replace(belief=found.belief, guarded=guarded), found.failure)
     if job.extra == "observation":
         return tally, observation(model, method, request.increments, interval, tally.belief)
     if job.extra is None:

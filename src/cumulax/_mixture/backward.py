@@ -7,6 +7,7 @@ The parts are not stored, since their number has no bound. The interval is cross
 each one, from its start or from a mark that is left every `_STRIDE` passes.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -21,8 +22,8 @@ from .._linalg import diagonal, matmul, whitener
 from .._method import Failure, Outcome
 from .._solve.loop import loop
 from .._tensors.einsum import on_alike_legs
-from .components import MOST_LOST, NEGLIGIBLE, Components, either
-from .crossing import Crossing, Pass, Progress
+from .components import MOST_LOST, NEGLIGIBLE, Components, either, jump_each
+from .crossing import Crossing, Part, Pass, Progress
 from .cut import gaussian_pieces
 from .moments import pack, squares, unpack
 
@@ -31,7 +32,10 @@ _STRIDE = 32
 
 def go_back(crossing: Crossing, row: Components, later: Components) -> Outcome:
     """The components of `row` given all the data, from those at the interval's end."""
-    origin = crossing.start(row)
+    model, interval, jumped = crossing.model, crossing.interval, row
+    if interval.jumps is not None:
+        jumped = either(interval.jumps, jump_each(interval.at_start(model), row).components, row)
+    origin = crossing.start(jumped)
 
     def undo(_: Any, state: tuple) -> tuple:
         smoothed, passes, mark, failure = state
@@ -39,7 +43,7 @@ def go_back(crossing: Crossing, row: Components, later: Components) -> Outcome:
         end, last, mark = _replay(crossing, start, passes)
         smoothed, lost = jax.lax.cond(
             last.part.length > 0,
-            lambda: _through_part(crossing, last, end.components, smoothed),
+            lambda: _through(crossing, last.part, last.sliced, end.components, smoothed),
             lambda: (smoothed, jnp.bool_(False)),
         )
         smoothed = jax.lax.cond(last.was_cut, _through_cut, lambda _, same: same, last, smoothed)
@@ -48,6 +52,15 @@ def go_back(crossing: Crossing, row: Components, later: Components) -> Outcome:
 
     start = later.replace(cumulants=later.cumulants[:2]), later.passes, origin, jnp.int32(0)
     smoothed, _, _, failure = loop(undo, later.passes > 0, start)
+    if interval.jumps is not None:
+        zero = jnp.zeros(())
+        instant = dataclasses.replace(Part.of(interval, zero, zero), jumps=interval.jumps)
+        smoothed, lost = jax.lax.cond(
+            interval.jumps,
+            lambda: _through(crossing, instant, row, jumped, smoothed),
+            lambda: (smoothed, jnp.bool_(False)),
+        )
+        failure = jnp.where(lost, Failure.NOT_FINITE, failure).astype(jnp.int32)
     rows = smoothed.cumulants
     if len(later.cumulants) > 2:
         rows += jax.lax.map(lambda given: _reshaped(*given), (row.cumulants, rows[1]))
@@ -67,8 +80,8 @@ def _replay(crossing: Crossing, start: Progress, passes: Array) -> tuple[Progres
     return loop(again, True, (start, jax.tree.map(jnp.zeros_like, like), start))
 
 
-def _through_part(
-    crossing: Crossing, last: Pass, evolved: Components, smoothed: Components
+def _through(
+    crossing: Crossing, part: Part, start: Components, evolved: Components, smoothed: Components
 ) -> tuple[Components, Array]:
     """The smoothed components at the part's start, and whether too many of them failed."""
     model, single = crossing.model, Tracking(evolved.system.order)
@@ -78,15 +91,15 @@ def _through_part(
 
     def one(given: tuple) -> tuple:
         weight, row, predicted, later = given
-        belief = Series(last.sliced.templates(row), None, moments(row))
+        belief = Series(start.templates(row), None, moments(row))
         later = Smoothed(moments(later), moments(predicted), jnp.bool_(False))
-        part, kept = last.part.if_wanted(weight > NEGLIGIBLE), single.keep(model, belief)
-        found = single.step_back(model, crossing.request, part, belief, kept, later)
+        own, kept = part.if_wanted(weight > NEGLIGIBLE), single.keep(model, belief)
+        found = single.step_back(model, crossing.request, own, belief, kept, later)
         mean, cov = found.belief.moments.cumulants
         sound = (weight > NEGLIGIBLE) & (found.failure == 0) & all_finite((mean, cov))
         return either(sound, (mean, pack(cov)), row[:2]), jnp.where(sound, weight, 0.0)
 
-    given = smoothed.weights, last.sliced.cumulants, evolved.cumulants[:2], smoothed.cumulants
+    given = smoothed.weights, start.cumulants, evolved.cumulants[:2], smoothed.cumulants
     rows, weights = jax.lax.map(one, given)
     total = weights.sum()
     return smoothed.replace(weights=weights / total, cumulants=rows), ~(total > 1 - MOST_LOST)

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._closure.vertices import Degrees
+from .._expansion.factor import reciprocal
+from .._expansion.field import sensors
 from .._expansion.guard import root
+from .._expansion.jump import is_affine
+from .._interval import Interval
 from .._linalg import diagonal, matmul, soft_whitener, whitener
-from .._model import Coefficients
+from .._model import Coefficients, Model, Sensor
 from .._tensors.derivatives import taylor
 from .._tensors.einsum import on_alike_legs, on_legs
 from .._tensors.templates import Templates
+
+# A noise law counts as nonlinear terms of this many standard deviations.
+_LAW = 0.15
 
 
 class Gauge(NamedTuple):
@@ -54,13 +61,48 @@ def bend_forms(
     by_noise = whitener(gauge.now.noise_cov(len(slope)))[0]
     if increments:
         by_noise *= root(gauge.span)
+    by_noise *= ~gauge.now.lawful(len(slope))[None]
     diffusion, sensor = _form(terms.diffusion, 2, whiten, whole), _form(curved, 1, by_noise, whole)
     # The drift's terms add up over the rows that the filter remembers, and the others in squares.
     forgotten = root(jnp.abs((terms.slope * terms.slope.T).sum()))
     forgotten += (matmul(whiten, terms.noise) ** 2).sum()
     forgotten += ((_form([slope], 1, by_noise, whole) + sensor + diffusion) * whole).sum()
     share = forgotten / (1 + forgotten)
-    return _form(terms.drift, 1, whiten, whole) + share * diffusion, share * sensor
+    dynamics, sensor = _form(terms.drift, 1, whiten, whole) + share * diffusion, share * sensor
+    if gauge.now.model.has_laws:
+        sensor += _law_form(gauge.now, x, len(slope), whole)
+    if gauge.now.model.jump is not None and not is_affine(gauge.now.jump, x):
+        _, turn, *bent = taylor(gauge.now.jump, x, 2)
+        after = on_alike_legs(turn, cov, 0, 2) + matmul(terms.noise, terms.noise.T)
+        dynamics += _form(bent, 1, whitener_of(after, _variances(bent, cov)), whole)
+    return dynamics, sensor
+
+
+def sensor_squares(
+    model: Model, interval: Interval, degree: int, templates: Templates
+) -> tuple[Array, Array]:
+    """The mean squares of the seen sensors' linear and further terms, in units of their noise."""
+    now, cov = interval.at_end(model), templates.Gamma
+    _, slope, *curved = sensors(now, interval.seen, templates.reference, degree)
+    by_noise = whitener(interval.noise_cov(now))[0]
+    linear, further = ((_form(own, 1, by_noise, cov) * cov).sum() for own in ([slope], curved))
+    return linear, further
+
+
+def _law_form(now: Coefficients, x: Array, count: int, whole: Array) -> Array:
+    """A law is not Gaussian along whatever moves its h or its arguments."""
+
+    def add(total: Array, sensor: Sensor) -> tuple[Array, None]:
+        def features(u: Array) -> Array:
+            return jnp.stack([value for value in sensor.reading(u).given if value is not None])
+
+        _, slopes, curvatures = taylor(features, x, 2)
+        for slope, curvature in zip(slopes, curvatures, strict=True):
+            form = _form([slope[None], curvature[None]], 1, jnp.ones((1, 1)), whole)
+            total += form * reciprocal((form * whole).sum())
+        return total, None
+
+    return _LAW**2 * now.over_sensors(count, add, jnp.zeros_like(whole))[0]
 
 
 def skew_form(cov: Array, skew: Array) -> Float[Array, "d d"]:

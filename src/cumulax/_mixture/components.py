@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._arrays import all_finite, held
 from .._closure.system import System
 from .._closure.terms import LIKELIHOOD, leading
+from .._expansion.jump import jump
 from .._method import Failure
 from .._model import Coefficients
 from .._tensors.templates import Templates
@@ -21,6 +22,8 @@ from .moments import pack, unpack
 NEGLIGIBLE = 1e-18
 # A path fails when components with more than this share of its weight fail in one step.
 MOST_LOST = 0.02
+# The same for components at whose mean a noise law is not valid.
+_MOST_INVALID = 0.9
 
 
 class Components(eqx.Module):
@@ -60,6 +63,9 @@ class Components(eqx.Module):
     def each(self, function: Callable[[Templates], Any]) -> Any:
         return jax.lax.map(lambda row: function(self.templates(row)), self.cumulants)
 
+    def mean(self) -> Array:
+        return (self.weights[:, None] * self.cumulants[0]).sum(0)
+
     def heaviest(self) -> tuple[Array, ...]:
         place = jnp.argmax(self.weights)
         return tuple(jax.lax.dynamic_index_in_dim(x, place, 0, False) for x in self.cumulants)
@@ -97,23 +103,36 @@ def step_each(components: Components, now: Coefficients, operation: Callable) ->
         row = either(wanted, row, spare)
         templates, failure, guarded = operation(components.templates(row), wanted)
         found, gain = packed(templates), templates.tensors[LIKELIHOOD]
-        sound = wanted & (failure == 0) & all_finite((found, gain))
-        stiff = wanted & (failure == Failure.TOO_STIFF)
-        return either(sound, found, spare), jnp.where(sound, gain, -jnp.inf), stiff, guarded != 0
+        # A law may be valid on only a part of a component, which then still counts.
+        sound = wanted & ((failure == 0) | (failure == Failure.BAD_LAW)) & all_finite((found, gain))
+        failure = jnp.where(wanted, failure, 0)
+        return either(sound, found, spare), jnp.where(sound, gain, -jnp.inf), failure, guarded != 0
 
     before = components.weights
-    rows, gains, stiff, guarded = jax.lax.map(one, (before, components.cumulants))
+    rows, gains, failures, guarded = jax.lax.map(one, (before, components.cumulants))
     sound, best = gains > -jnp.inf, held(gains).max()
     weights = jnp.where(sound, before * jnp.exp(jnp.where(sound, gains - best, 0.0)), 0.0)
     total = weights.sum()
-    failed = jnp.where(sound, 0.0, before).sum() > MOST_LOST
-    cause = jnp.where(stiff.any(), Failure.TOO_STIFF, Failure.NOT_FINITE)
     log_likelihood = components.log_likelihood + best + jnp.log(total)
     found = components.replace(
         weights=weights / total, cumulants=rows, log_likelihood=log_likelihood
     )
     mostly = jnp.where(guarded, weights, 0.0).sum() > total / 2
-    return Stepped(found, jnp.where(failed, cause, 0).astype(jnp.int32), mostly)
+    return Stepped(found, _failure(before, sound, failures), mostly)
+
+
+def _failure(weights: Array, sound: Array, failures: Array) -> Array:
+    """The path's code. A component that a law rules out has weight 0, and is no loss."""
+    invalid, impossible = failures == Failure.BAD_LAW, failures == Failure.IMPOSSIBLE
+    lost = jnp.where(sound | invalid | impossible, 0.0, weights).sum() > MOST_LOST
+    cause = jnp.where((failures == Failure.TOO_STIFF).any(), Failure.TOO_STIFF, Failure.NOT_FINITE)
+    cause = jnp.where(lost, cause, jnp.where(sound.any(), Failure.NONE, Failure.IMPOSSIBLE))
+    mostly_invalid = jnp.where(invalid, weights, 0.0).sum() > _MOST_INVALID
+    return jnp.where(mostly_invalid, Failure.BAD_LAW, cause).astype(jnp.int32)
+
+
+def jump_each(now: Coefficients, components: Components) -> Stepped:
+    return step_each(components, now, lambda own, _: jump(now, own))
 
 
 def either(condition: Array, yes: Any, no: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Crossing an interval in parts, with a cut before each, and one more before a curved sensor.
+"""Crossing an interval in parts, with a cut before each, and before each share of a curved sample.
 
 A part ends when the model has bent the components enough to matter *and* they have widened enough
 for a cut to help. As with the solver's steps, what is left is divided evenly, so the parts are
@@ -25,6 +25,7 @@ from .._tensors.templates import Templates
 from .bends import Gauge, bend_forms, dynamic_bend
 from .components import Components, Stepped, either, step_each
 from .cut import cut
+from .sample import take_in, take_share
 from .windows import Windows, crowding, lay_windows
 
 # A part may bend the components by `_BENT` standard deviations, or else add `_WIDENED` times to
@@ -53,7 +54,7 @@ class Part(Interval):
         after = {k: u + interval.after[k] - interval.before[k] for k, u in before.items()}
         own = {field.name: getattr(interval, field.name) for field in dataclasses.fields(interval)}
         own |= {"start": interval.start + elapsed, "end": interval.start + elapsed + length}
-        own |= {"length": length, "before": before, "after": after}
+        own |= {"length": length, "before": before, "after": after, "jumps": None}
         return cls(**own, whole=interval.divisor)
 
     def if_wanted(self, wanted: Array) -> "Part":
@@ -61,10 +62,15 @@ class Part(Interval):
 
 
 class Progress(NamedTuple):
-    """`done` is the share of the interval that is crossed."""
+    """`done` and `taken` are the shares of the interval that is crossed, and of its sample.
+
+    `predicted` holds the components before the first share of a curved sample.
+    """
 
     components: Components
+    predicted: Components | None
     done: Array
+    taken: Array
     refusals: Array
     failure: Array
     guarded: Array
@@ -81,27 +87,47 @@ class Pass(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """`degrees` says which of the model's derivatives, up to the third, can differ from zero."""
+    """One loop serves the parts and the shares, so that the cut is compiled once.
+
+    Attributes:
+        degrees: which of the model's derivatives, up to the third, can differ from zero.
+        sampled: whether the sample at the end is taken in too.
+    """
 
     model: Model
     request: Request
     interval: Interval
     degrees: Degrees
+    sampled: bool
 
-    def run(self, components: Components) -> Outcome:
-        going = (self.interval.length > 0) | self._ends_with_cut()
-        going &= jnp.isfinite(components.log_likelihood)
-        end = loop(lambda *given: self.attempt(*given)[:3], going, self.start(components))
-        return Outcome(end.components, end.failure, end.guarded)
+    @property
+    def curved(self) -> bool:
+        return self.sampled and self.degrees.observation > 1
+
+    def run(self, components: Components) -> tuple[Components, Outcome]:
+        """The components just before the sample, and after it."""
+        start = self.start(components)
+        going = (jnp.minimum(start.done, start.taken) < 1) & jnp.isfinite(components.log_likelihood)
+        end = loop(lambda *given: self.attempt(*given)[:3], going, start)
+        if self.curved or not self.sampled:
+            found = Outcome(end.components, end.failure, end.guarded)
+            return end.predicted or end.components, found
+        after, failure, guarded = take_in(self.model, self.interval, end.components)
+        failure = jnp.where(end.failure == 0, failure, end.failure)
+        return end.components, Outcome(after, failure, end.guarded | guarded)
 
     def start(self, components: Components) -> Progress:
         zero, done = jnp.int32(0), jnp.where(self.interval.length > 0, 0.0, 1.0)
-        return Progress(components.replace(passes=zero), done, zero, zero, jnp.bool_(False))
+        # A curved jump needs the last cut too.
+        due = (self.interval.seen.any() | (self.model.jump is not None)) & self.curved
+        components = components.replace(passes=zero)
+        predicted, taken = components if self.curved else None, jnp.where(due, 0.0, 1.0)
+        return Progress(components, predicted, done, taken, zero, zero, jnp.bool_(False))
 
     def attempt(self, keep: Any, state: Progress) -> tuple[Array, Array, Progress, Pass]:
         """The body of `loop`, and what it did."""
         interval, before = self.interval, state.components
-        done, pace, length = held((state.done, before.pace, interval.length))
+        done, taken, pace, length = held((state.done, state.taken, before.pace, interval.length))
         moves = done < 1
         # The quotient is often a whole number, which rounding must not tip either way.
         parts = jnp.ceil((1 - done) * jnp.minimum(length * reciprocal(pace), _MOST_PARTS) - 1e-3)
@@ -112,31 +138,29 @@ class Crossing(NamedTuple):
         sliced = jax.lax.cond(stale, cut, lambda same, _: same, before, windows)
         part = Part.of(interval, done, jnp.where(keep, share, 0.0))
 
-        def advance() -> tuple[Stepped, Array]:
+        def advance() -> tuple[Stepped, Array, Array]:
             stepped = self._evolve_each(part, sliced)
-            return stepped, self._excess(*held((self.model, part, windows, sliced, stepped)))
+            return stepped, taken, self._excess(*held((self.model, part, windows, sliced, stepped)))
 
-        def stay() -> tuple[Stepped, Array]:
-            return Stepped(sliced, jnp.int32(0), jnp.bool_(False)), jnp.zeros(())
+        def observe() -> tuple[Stepped, Array, Array]:
+            degree = self.degrees.observation
+            return *take_share(self.model, interval, degree, taken, sliced), jnp.zeros(())
 
-        (found, failure, guarded), excess = jax.lax.cond(moves, advance, stay)
+        stepped, total, excess = jax.lax.cond(moves, advance, observe) if self.curved else advance()
+        found = stepped.components.replace(passes=before.passes + 1)
         kept = keep & ((excess <= _REFUSED) | (state.refusals >= _MOST_REFUSALS))
         growth = jnp.clip(jnp.maximum(excess, 1e-6) ** -0.7, 0.1, 4.0)
         # A short interval that went well is no reason to slow down.
         pace = jnp.maximum(share * length * growth, jnp.where(growth > 1, pace, 0.0))
-        reached, found = (
-            jnp.where(parts > 1, done + share, 1.0),
-            found.replace(passes=before.passes + 1),
+        reached, guarded = jnp.where(parts > 1, done + share, 1.0), state.guarded | stepped.guarded
+        predicted = state.predicted and either(
+            moves, found, either(taken > 0, state.predicted, sliced)
         )
-        new = Progress(found, reached, jnp.int32(0), failure, state.guarded | guarded)
+        new = Progress(found, predicted, reached, total, jnp.int32(0), stepped.failure, guarded)
         state = either(kept, new, state._replace(refusals=state.refusals + 1))
         state = state._replace(components=state.components.replace(pace=pace))
-        going = (state.failure == 0) & ((state.done < 1) | (moves & self._ends_with_cut()))
+        going = (state.failure == 0) & (jnp.minimum(state.done, state.taken) < 1)
         return going, kept, state, Pass(before, windows, stale, sliced, part)
-
-    def _ends_with_cut(self) -> Array:
-        curved = self.degrees.observation > 1 and not self.request.increments
-        return self.interval.seen.any() & curved
 
     def _windows(self, components: Components, done: Array, share: Array) -> Windows:
         now = self.interval.during(self.model, done * self.interval.length)

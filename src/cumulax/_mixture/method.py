@@ -17,17 +17,24 @@ from .._arrays import held, whole_number
 from .._closure.vertices import LINEAR, Degrees
 from .._distributions.blend import Blend
 from .._distributions.hermite import Hermite
+from .._errors import Finding, Remedy
+from .._evidence import Evidence
+from .._expansion.doubts import disagreements
 from .._expansion.factor import factor
+from .._expansion.laws import average
 from .._expansion.methods import Series, Tracking
 from .._expansion.report import user_cumulants
-from .._expansion.update import update
 from .._interval import Interval
 from .._method import AbstractSmoother, Outcome, Request, Summary
-from .._model import Coefficients, Model
+from .._model import Coefficients, Model, Sensor
 from .backward import go_back
-from .components import Components, step_each
+from .components import Components, jump_each
 from .crossing import Crossing
 from .moments import pack, pooled, unpack
+
+# The error estimate, in posterior standard deviations, beyond which a path is in doubt. It is about
+# 0.01 where the slices suffice, and understates the error where a second direction needs them too.
+_DOUBTFUL = 0.1
 
 
 class Slices(eqx.Module):
@@ -61,10 +68,6 @@ class Mixture(AbstractSmoother):
     def highest_rank(self) -> int:
         return self.order + 1
 
-    def check(self, model: Model, request: Request) -> None:
-        if model.has_laws or model.jumps:
-            raise self.refusal("noise laws, censored values, `jump` or `cx.Totals`")
-
     def begin(self, model: Model, request: Request, interval: Interval, path: Any) -> Any:
         # The weights are likelihoods, whether or not the caller wants the total.
         weighed = dataclasses.replace(request, cumulants=1, log_likelihood=True, smoothing=False)
@@ -83,16 +86,41 @@ class Mixture(AbstractSmoother):
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         if isinstance(belief, Series):
             return self._single.evolve(model, request, interval, belief)
-
-        def cross(model: Model, interval: Interval, components: Components) -> Outcome:
-            return Crossing(model, request, interval, belief.degrees).run(components)
-
-        return _on_both(cross, belief, model, interval)
+        return _crossed(model, request, interval, belief, False)[1]
 
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         if isinstance(belief, Series):
             return self._single.update(model, request, interval, belief)
-        return _on_both(_update_each, belief, model, interval)
+        still = {"start": interval.end, "length": jnp.zeros(()), "before": interval.after}
+        return _crossed(model, request, dataclasses.replace(interval, **still), belief, True)[1]
+
+    def evolve_and_update(
+        self, model: Model, request: Request, interval: Interval, belief: Any
+    ) -> tuple[Any, Outcome]:
+        if isinstance(belief, Series):
+            return self._single.evolve_and_update(model, request, interval, belief)
+        return _crossed(model, request, interval, belief, True)
+
+    def jump(self, now: Coefficients, belief: Any) -> Outcome:
+        if isinstance(belief, Series):
+            return self._single.jump(now, belief)
+        main, failure, guarded = jump_each(now, belief.main)
+        check = belief.check and jump_each(*held((now, belief.check))).components
+        return Outcome(Slices(main, check, belief.degrees), failure, guarded)
+
+    def centre(self, model: Model, belief: Any) -> Array:
+        if isinstance(belief, Series):
+            return self._single.centre(model, belief)
+        return belief.main.mean()
+
+    def average(
+        self, sensor: Sensor, belief: Any, function: Callable, value: tuple | None = None
+    ) -> Array:
+        if isinstance(belief, Series):
+            return self._single.average(sensor, belief, function, value)
+        found = belief.main.each(lambda own: average(sensor, own, function, value))
+        weights = jnp.where(jnp.isfinite(found), belief.main.weights[:, None], 0.0)
+        return (weights * jnp.where(weights > 0, found, 0.0)).sum(0) / weights.sum(0)
 
     def summary(self, model: Model, request: Request, belief: Any) -> Summary:
         if isinstance(belief, Series):
@@ -120,8 +148,9 @@ class Mixture(AbstractSmoother):
     ) -> Outcome:
         if isinstance(like, Series):
             return self._single.step_back(model, request, interval, like, kept, later)
-        main = go_back(Crossing(model, request, interval, like.degrees), kept.main, later.main)
-        coarse = Crossing(held(model), request, held(interval), like.degrees)
+        rest = like.degrees, not request.increments
+        main = go_back(Crossing(model, request, interval, *rest), kept.main, later.main)
+        coarse = Crossing(held(model), request, held(interval), *rest)
         check = go_back(coarse, held(kept.check), held(later.check)).belief
         return main._replace(belief=Slices(main.belief, check, like.degrees))
 
@@ -145,6 +174,17 @@ class Mixture(AbstractSmoother):
         mean, cov = pooled(main.weights, [means, jax.vmap(pack)(covs)])
         return mean, unpack(cov, len(mean), 2)
 
+    def doubts(self, evidence: Evidence) -> list[Finding]:
+        if self.components == 1:
+            return self._single.doubts(evidence)
+        remedies = [Remedy.MORE_COMPONENTS] + [Remedy.OTHER_COORDINATES] * (
+            not evidence.transformed
+        )
+        return disagreements(evidence, _DOUBTFUL, True, remedies, [])
+
+    def remedies(self) -> tuple[Remedy, ...]:
+        return Remedy.MORE_COMPONENTS, *self._single.remedies()
+
     def repeats(self, belief: Any) -> int:
         return 1 if isinstance(belief, Series) else self.components
 
@@ -152,17 +192,17 @@ class Mixture(AbstractSmoother):
         return self._single.essential(belief) if isinstance(belief, Series) else belief.main
 
 
-def _on_both(operation: Callable, belief: Slices, *args: Any) -> Outcome:
-    main = operation(*args, belief.main)
-    check = belief.check and operation(*held(args), held(belief.check)).belief
-    return main._replace(belief=Slices(main.belief, check, belief.degrees))
-
-
-def _update_each(model: Model, interval: Interval, components: Components) -> Outcome:
-    # Its many small intermediate values are cheaper to compute again than to store.
-    one = eqx.filter_checkpoint(update, prevent_cse=False)
-    now = interval.at_end(model)
-    return Outcome(*step_each(components, now, lambda own, _: one(model, interval, own)))
+def _crossed(
+    model: Model, request: Request, interval: Interval, belief: Slices, sampled: bool
+) -> tuple[Slices, Outcome]:
+    degrees, check = belief.degrees, belief.check
+    predicted, main = Crossing(model, request, interval, degrees, sampled).run(belief.main)
+    if check is not None:
+        coarse = Crossing(held(model), request, held(interval), degrees, sampled)
+        check = coarse.run(held(check))[1].belief
+    return Slices(predicted, None, degrees), main._replace(
+        belief=Slices(main.belief, check, degrees)
+    )
 
 
 def _estimate(model: Model, belief: Slices, mean: Array) -> Array | None:
