@@ -194,9 +194,13 @@ def outlier(options: argparse.Namespace) -> None:
     model, ts = sensor_model("student", np.eye(1)), np.arange(1.0, 61.0)
     ys = cx.simulate(model, ts, key=jax.random.key(0), paths=100, kind="samples")[1].ys
     with warnings.catch_warnings(action="ignore", category=cx.AccuracyWarning):
-        far, without = (cx.filter(model, cx.Samples(ts, ys.at[:, 30].add(x))) for x in (300, np.nan))
+        far, without = (
+            cx.filter(model, cx.Samples(ts, ys.at[:, 30].add(x))) for x in (300, np.nan)
+        )
     moved = np.abs(far.mean - without.mean) / deviations(without)
-    print(f"On 100 paths, a value 1,000 scales off moves the mean by at most {moved.max():.2g} sds.")
+    print(
+        f"On 100 paths, a value 1,000 scales off moves the mean by at most {moved.max():.2g} sds."
+    )
 
 
 def totals(options: argparse.Namespace) -> None:

@@ -100,7 +100,9 @@ def integrate(
     logs = jax.lax.map(lambda s: log_likelihood(jnp.where(finite, s, 0.0)), jnp.asarray(nodes))
     masses = held(logs) + prior
     top = masses.max()
-    bends = jnp.abs(jnp.diff(held(logs), 2))
+    # Fourth differences tell a soft step or a kink from a bell with the same curvature.
+    bends = jnp.diff(held(logs), 2)
+    bends = jnp.abs(bends) + 3 * jnp.pad(jnp.abs(jnp.diff(bends, 2)), 1)
     smooth = ((masses[1:-1] - top + _SMOOTH) * bends < _SMOOTH).all()
     inside = jnp.maximum(masses[0], masses[-1]) < top - (_DEPTH - 6)
 
@@ -171,7 +173,7 @@ def search(log_likelihood: Callable[[Array], Array], wanted: Array) -> Found:
         room = high - low > 8 * _SEARCHED * least
         going = below | above | (room & (sharper | (high - low < span / 2)))
         window = Window(low - least, high + least, centre, jnp.maximum(width, least))
-        found = Found(window, best, jnp.where(nothing, -jnp.inf, top), ~going & (worst < 50))
+        found = Found(window, best, jnp.where(nothing, -jnp.inf, top), ~going & (worst < 100))
         return going & (count < _MOST_PASSES), True, (held(found), count + 1)
 
     reach = jnp.asarray(_REACH, float)
@@ -187,7 +189,7 @@ def _survey(rows: tuple, top: Array) -> tuple[Array, ...]:
         heavy = middle[3] > top - _DEPTH
         low, high = jnp.where(heavy & ~begun, earlier[0], low), jnp.where(heavy, row[0], high)
         bend = jnp.abs(earlier[2] - 2 * middle[2] + row[2])
-        bad = (middle[3] - top + _SMOOTH) * jnp.minimum(bend, 1e6)
+        bad = (middle[3] - top + _SMOOTH) * jnp.minimum(2 * bend, 1e6)
         worst = _either(bad > worst[0], (bad, middle[0], middle[1] / 2), worst)
         return ((middle, row), (low, high, begun | heavy), worst), None
 

@@ -228,6 +228,7 @@ def _survey(job: Job, record: Record, devices: tuple | None, platform: str) -> _
         not isinstance(job.method, Grid | Particles),
         chunks,
         paths > chunks.cpu or paths * record.rows * sizes.own >= _THREADED_BYTES,
+        job.model.has_laws,
         job.method.repeats(cursor.belief),
     )
     checkpoint = job.save == "final" and sizes.needs_checkpoints(paths, record.rows)

@@ -145,20 +145,12 @@ class Angle(AbstractLaw):
 
     def middle_tails(self, y: Array, centre: Array, h: Array, *arguments: Any) -> tuple:
         """On the circle that is cut open opposite `centre`."""
-        y, h, sd = self.near(y, centre), self.near(h, centre), arguments[0]
-
-        def image(sums: tuple, turns: Array) -> tuple:
-            edges = centre - self.period / 2, y, centre + self.period / 2
-            zs = [(edge - h + turns * self.period) / sd for edge in edges]
-            tails = [_both_tails(z) for z in zs]
-            parts = [
-                jnp.where(z > 0, low[1] - high[1], high[0] - low[0])
-                for z, low, high in zip(zs, tails, tails[1:], strict=False)
-            ]
-            return (sums[0] + parts[0], sums[1] + parts[1]), None
-
-        zero = jnp.zeros_like(h)
-        return jax.lax.scan(image, (zero, zero), jnp.arange(-2.0, 3.0))[0]
+        ends = self.near(y, centre), centre - self.period / 2
+        (whole, part), (first, before) = (
+            _wound((end - h) / self.period, arguments[0] / self.period) for end in ends
+        )
+        lower, upper = whole - first + (part - before), first + 1 - whole + (before - part)
+        return jnp.maximum(lower, 0.0), jnp.maximum(upper, 0.0)
 
     def moments(self, h: Array, *arguments: Any) -> tuple[Array, Array]:
         """Before it is wrapped."""
@@ -172,3 +164,21 @@ class Angle(AbstractLaw):
 def _both_tails(z: Array) -> tuple[Array, Array]:
     small = normal_tail(jnp.where(z < 0, -z, z))
     return jnp.where(z < 0, small, 1 - small), jnp.where(z < 0, 1 - small, small)
+
+
+def _wound(turns: Array, sd: Array) -> tuple[Array, Array]:
+    """The integral of a wrapped bell of period 1, as a whole number and a part of at most ½."""
+    nearest = jnp.round(turns)
+    size = jnp.abs(turns - nearest)
+
+    def waves() -> Array:
+        fade, angle = jnp.exp(-2 * (math.pi * sd) ** 2), 2 * math.pi * size
+        wave = jnp.cos(angle)
+        terms = fade + fade**4 * wave + fade**9 * (4 * wave**2 - 1) / 3
+        return 0.5 - size - jnp.sin(angle) * terms / math.pi
+
+    def images() -> Array:
+        return normal_tail(size / sd) - normal_tail((1 - size) / sd)
+
+    tail = jax.lax.cond(sd < 0.2, images, waves)
+    return nearest + (turns > nearest), jnp.where(turns > nearest, -tail, tail)

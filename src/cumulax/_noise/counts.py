@@ -109,7 +109,7 @@ class Binomial(AbstractLaw):
         return jax.random.binomial(key, jnp.round(arguments[0]), h)
 
 
-def is_count(values: np.ndarray) -> np.ndarray:
+def is_count(values: np.ndarray) -> Any:
     return np.isfinite(values) & (values >= 0) & (values == np.floor(values))
 
 

@@ -76,6 +76,10 @@ class Custom(AbstractLaw):
         above = jnp.maximum(1 - at_most, jnp.finfo(at_most.dtype).eps / 4)
         return jnp.maximum(at_most - self.atom(y, h, *arguments), 0.0), above
 
+    def log_tail(self, y: Array, side: Array, h: Array, *arguments: Any) -> Array:
+        arguments[0].need("cdf", y, "Censored values need it")
+        return super().log_tail(y, side, h, *arguments)
+
     def features(self, y: Array, h: Array, *arguments: Any) -> list[Array]:
         return [self.log_density(y, h, *arguments)]
 

@@ -50,6 +50,7 @@ class Load:
         numbers: the size of one path's largest tensor.
         scalar: whether the method works on small tensors, which suit the kernel.
         threaded: whether XLA's chunks are worth a thread each.
+        branching: whether paths take branches that XLA, which runs them all, is very slow at.
         repeats: as `AbstractMethod.repeats`.
     """
 
@@ -59,6 +60,7 @@ class Load:
     scalar: bool
     chunks: Chunks
     threaded: bool
+    branching: bool = False
     repeats: int = 1
 
     def seconds(self) -> float:
@@ -117,7 +119,7 @@ def _in_one_call(
     Last comes an object that is new for each kernel.
     """
     function, pair = task(*args)
-    most = _MOST if (load.paths or 1) * load.rows >= _LONG else _FREE
+    most = _MOST if load.branching or (load.paths or 1) * load.rows >= _LONG else _FREE
     most = max(most, _REPEATED) if load.repeats > 1 else most
     if (reason := _objection(load, backend, platform, most)) is None:
         try:
