@@ -204,6 +204,11 @@ def test_totals_keep_their_limits_in_a_batch(read):
     assert data.censored[..., 0].tolist() == [[-1, 0], [1, 0]]
 
 
+def test_a_row_of_sums_is_not_a_subject_in_silence(read):
+    with pytest.warns(UserWarning, match="line 10 is read as a series of one row, named 'Total'"):
+        read(TRIAL + "Total,47.5,195,6.4,3\n", time="TIME", series="ID", observed="DV")
+
+
 def test_plots_show_totals_and_limits(read):
     data = read("time,cases\n0,\n2,<5\n3,7\n", kind="totals")
     functions = lambda t, x, a: 0 * x, lambda t, x, a: np.zeros((1, 1)), lambda t, x, a: x

@@ -15,6 +15,7 @@ from .columns import Table
 
 # Signs, and marks between digits, tell names apart: A+ from A-, and 1.1 from 11.
 _SLIPS = re.compile(r"(?<!\d)[^\w+-]|[^\w+-](?!\d)|_|(?<=\w)-(?=[^\W\d])|(?<![\d.])0+(?=\d)")
+_SUMMARY = re.compile(r"(?i)(?:grand )?(?:totals?|sum|mean|average|all):?")
 _MOST_COMPARED = 200
 
 
@@ -35,6 +36,12 @@ def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | 
     first = np.unique(codes, return_index=True)[1]
     if is_text(column):
         _warn_if_alike(table, column.iloc[first], np.bincount(codes))
+        if first[-1] == len(column) - 1 > 0 and _SUMMARY.fullmatch(column.iloc[-1]):
+            warnings.warn(
+                f"{table.place(int(column.index[-1]))} is read as a series of one row, named "
+                f"{quoted(column.iloc[-1])}. If it sums up the others, set `skip_footer` to 1.",
+                stacklevel=1,
+            )
     if table.guessed and not "".join(map(str, names)).isascii():
         warnings.warn(
             f"{path} is not UTF-8, so its series' names were read as cp1252. Set `encoding` in "
