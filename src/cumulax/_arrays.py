@@ -48,7 +48,8 @@ def host_floats(value: Any, name: str) -> Any:
         if _holds_dates(array):
             raise TypeError(
                 "it holds dates or durations. Count them in the model's unit, as in "
-                '`(dates - dates.min()) / np.timedelta64(1, "D")`'
+                '`(dates - dates.min()) / np.timedelta64(1, "D")`, or read the table with '
+                "`cx.read`"
             )
         if array.dtype.kind == "c":
             raise TypeError("it is complex; give real and imaginary parts as two components")

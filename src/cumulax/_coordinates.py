@@ -1,7 +1,7 @@
 """Changes of coordinates. Methods work on u = forward(x) and report on x."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ._arrays import as_tree, whole_number
 from ._calls import numbers
+from ._signatures import checks_arguments
 
 
 class AbstractCoordinates(eqx.Module):
@@ -33,7 +34,8 @@ class Log(AbstractCoordinates):
 
     components: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, components: Any = None) -> None:
+    @checks_arguments
+    def __init__(self, components: int | Sequence[int] | np.ndarray | None = None) -> None:
         if components is not None:
             indices = np.atleast_1d(components).tolist()
             components = tuple(whole_number(index, "components", least=0) for index in indices)

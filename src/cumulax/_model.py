@@ -1,6 +1,6 @@
 """The user's model, and its coefficients at one time in the working coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from ._calls import numbers, strict_indices
 from ._coordinates import AbstractCoordinates, as_coordinates
 from ._noise.law import AbstractLaw, Place, Reading
 from ._noise.sensors import has_laws, is_plain, listed, read_laws
+from ._signatures import Coefficient, Values, checks_arguments
 from ._start import check_coordinates, count_states, finite, read_cov, read_mean
 
 
@@ -53,19 +54,20 @@ class Model(eqx.Module):
     totals: int = eqx.field(static=True)
     censored: bool = eqx.field(static=True)
 
+    @checks_arguments
     def __init__(
         self,
-        drift: Any,
-        diffusion: Any,
-        observation: Any,
-        noise: Any,
-        x0: Any,
-        x0_cov: Any = None,
-        t0: Any = None,
-        eps: Any = 1.0,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        observation: Coefficient,
+        noise: Values | Callable | AbstractLaw | Sequence[Values | AbstractLaw],
+        x0: Values | Callable,
+        x0_cov: Values | Callable | None = None,
+        t0: Values | None = None,
+        eps: Values = 1.0,
         args: Any = None,
-        coordinates: Any = None,
-        jump: Any = None,
+        coordinates: AbstractCoordinates | tuple[Callable, Callable] | None = None,
+        jump: Coefficient | None = None,
     ) -> None:
         functions = {"drift": drift, "diffusion": diffusion, "observation": observation}
         for name, function in (functions | ({} if jump is None else {"jump": jump})).items():

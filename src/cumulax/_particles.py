@@ -21,6 +21,7 @@ from ._method import AbstractMethod, Failure, Outcome, Request, Summary
 from ._model import Coefficients, Model, Sensor
 from ._sde import draws, scheme, weighted
 from ._sde.step_sizes import Pace, Progress
+from ._signatures import checks_arguments
 from ._solve.repeat import once, repeat
 
 _MOST_STEPS = 2**16
@@ -70,7 +71,8 @@ class Particles(AbstractMethod):
     key: Array
     substeps: int | None = eqx.field(static=True)
 
-    def __init__(self, count: Any, *, key: Any, substeps: Any = None) -> None:
+    @checks_arguments
+    def __init__(self, count: int, *, key: Array, substeps: int | None = None) -> None:
         self.count = whole_number(count, "count", least=2)
         self.key = draws.key_data(key)
         self.substeps = None if substeps is None else whole_number(substeps, "substeps")

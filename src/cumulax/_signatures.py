@@ -1,13 +1,17 @@
 """The types in public signatures."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy.typing
 
 Values: TypeAlias = numpy.typing.ArrayLike | jax.Array
 Inputs: TypeAlias = Mapping[str, Values]
+# A coefficient of the model, as `f(t, x, args)`.
+Coefficient: TypeAlias = Callable[[jax.Array, jax.Array, Any], Any]
+# An argument of a noise law.
+Argument: TypeAlias = Values | Coefficient
 _Function = TypeVar("_Function", bound=Callable)
 
 

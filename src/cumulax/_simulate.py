@@ -20,6 +20,7 @@ from ._noise.law import BAD_LAW
 from ._sde import scheme
 from ._sde.draws import Stream, key_data
 from ._sde.step_sizes import Pace, Progress
+from ._signatures import Inputs, Values, checks_arguments
 from ._solve.repeat import MOST_STEPS, once, repeat
 from ._totals import with_totals
 
@@ -49,15 +50,16 @@ class _Stop(Finding):
         return f"by time {self.time:.12g} ({self.count} of {self.paths} paths failed)"
 
 
+@checks_arguments
 def simulate(
-    model: Any,
-    ts: Any,
+    model: Model,
+    ts: Values,
     *,
-    key: Any,
-    paths: Any = None,
+    key: Array,
+    paths: int | None = None,
     kind: str = "increments",
-    substeps: Any = None,
-    inputs: Any = None,
+    substeps: int | None = None,
+    inputs: Inputs | None = None,
     hold: str = "linear",
     throw: bool = True,
 ) -> tuple[Array, AbstractData]:

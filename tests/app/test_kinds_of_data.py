@@ -75,6 +75,8 @@ name = "particles"
 count = 2
 substeps = 200
 """
+_STEADY = lambda t, x, a: 0 * x, lambda t, x, a: np.zeros((1, 1)), lambda t, x, a: x
+STEADY = cx.Model(*_STEADY, cx.noise.Poisson(), [4.0])
 WEEKS = "week,a,b,c,d,e,f,n\n2024-01-14,5,9,3,6.1,-70,7.2,8\n2024-01-28,8,0,2,<5,250,,5\n"
 
 
@@ -204,6 +206,21 @@ def test_totals_keep_their_limits_in_a_batch(read):
     assert data.censored[..., 0].tolist() == [[-1, 0], [1, 0]]
 
 
+def test_a_periods_total_covers_that_period():
+    counts = pd.Series([4.0, None, 6.0], pd.period_range("2024-02", periods=3, freq="M"))
+    data = cx.read(counts, kind="totals", time_unit="day")
+    assert data.ts.tolist() == [0, 29, 60, 90]
+    with pytest.raises(ValueError, match="row 1: the periods skip from 2024-02 to 2024-04"):
+        cx.read(counts.dropna(), kind="totals", time_unit="day")
+
+    post = cx.filter(STEADY, cx.read(counts[:2], kind="totals", time_unit="month"), cx.Tracking(1))
+    pd.testing.assert_index_equal(post.to_frame().index, counts.index[:2], check_names=False)
+    for times in ({"rows": 2}, {"ts": counts.index[1:] + 1}):
+        ahead = cx.forecast(STEADY, post, **times).to_frame()
+        assert list(map(str, ahead.index)) == ["2024-04", "2024-05"]
+        np.testing.assert_allclose(ahead.y_forecast, np.array([30, 31]) * 4 / (365.25 / 12))
+
+
 def test_a_row_of_sums_is_not_a_subject_in_silence(read):
     with pytest.warns(UserWarning, match="line 10 is read as a series of one row, named 'Total'"):
         read(TRIAL + "Total,47.5,195,6.4,3\n", time="TIME", series="ID", observed="DV")
@@ -211,14 +228,12 @@ def test_a_row_of_sums_is_not_a_subject_in_silence(read):
 
 def test_plots_show_totals_and_limits(read):
     data = read("time,cases\n0,\n2,<5\n3,7\n", kind="totals")
-    functions = lambda t, x, a: 0 * x, lambda t, x, a: np.zeros((1, 1)), lambda t, x, a: x
-    model = cx.Model(*functions, cx.noise.Poisson(), [4.0])
-    post = cx.filter(model, data, cx.Tracking(1))
+    post = cx.filter(STEADY, data, cx.Tracking(1))
     dots, limits, _ = cx.plot.bands(post, data).lines
     np.testing.assert_array_equal(dots.get_xydata(), [[2, np.nan], [3, 7]])
     assert limits.get_xydata().tolist() == [[2, 2.5]] and limits.get_label() == "at most"
 
-    ax = cx.plot.forecast(cx.forecast(model, post, [4.0, 8.0]), data)
+    ax = cx.plot.forecast(cx.forecast(STEADY, post, [4.0, 8.0]), data)
     assert ax.get_ylabel() == "cases" and ax.lines[1].get_xydata().tolist() == [[2, 5]]
     np.testing.assert_allclose(ax.lines[2].get_ydata(), [4, 16])
     outline = ax.collections[0].get_paths()[0].vertices

@@ -109,6 +109,11 @@ def test_bad_settings(post, settings, message):
         cx.plot.bands(post, **{"path": 0, **settings})
 
 
+def test_only_a_result_is_drawn(post):
+    with pytest.raises(ValueError, match="is a Samples. Give a result"):
+        cx.plot.bands(DATA)
+
+
 def test_importing_the_package_does_not_import_pyplot():
     code = "import sys, cumulax; cumulax.plot.bands; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

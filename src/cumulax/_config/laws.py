@@ -23,10 +23,6 @@ class Law(NamedTuple):
     name: str
     arguments: dict[str, Expression]
 
-    @property
-    def names(self) -> set[str]:
-        return {name for argument in self.arguments.values() for name in argument.names}
-
 
 def read_laws(section: Section, sensors: int) -> tuple[Law, ...]:
     """One for each sensor, or none where `noise` is plain. Beside a law, a number is `normal`."""

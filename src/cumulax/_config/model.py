@@ -152,8 +152,8 @@ def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, 
     reads = []
     for sensor, entry in enumerate(observation.entries):
         own = noise.entries[sensor * width : (sensor + 1) * width] if noise.shape else noise.entries
-        parts = entry, *own, *model.laws[sensor : sensor + 1]
-        reads.append({name for each in parts for name in each.names})
+        law = model.laws[sensor].arguments.values() if model.laws else ()
+        reads.append({name for each in (entry, *own, *law) for name in each.names})
     return {
         name: tuple(sensor for sensor, names in enumerate(reads) if name in names)
         for name in inputs

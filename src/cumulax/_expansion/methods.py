@@ -24,6 +24,7 @@ from .._interval import Interval
 from .._linalg import matmul
 from .._method import AbstractSmoother, Outcome, Request, Summary
 from .._model import Coefficients, Model, Sensor
+from .._signatures import checks_arguments
 from .._tensors.derivatives import degree_of, taylor
 from .._tensors.einsum import einsum, on_legs
 from .._tensors.templates import Templates
@@ -66,7 +67,8 @@ class AbstractExpansion(AbstractSmoother):
     moving: eqx.AbstractClassVar[bool]
     order: int = eqx.field(static=True)
 
-    def __init__(self, order: Any = 3) -> None:
+    @checks_arguments
+    def __init__(self, order: int = 3) -> None:
         self.order = whole_number(order, "order")
         if self.order > MAX_ORDER:
             raise ValueError(

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._arrays import Time, is_double
 from .._files import atomic_write
+from .._signatures import checks_arguments
 
 FORMAT, VERSION = "cumulax-state", 1
 
@@ -86,7 +87,8 @@ def by_name(tree: Any) -> dict[str, Any]:
     }
 
 
-def save_state(path: str | os.PathLike, state: Any) -> None:
+@checks_arguments
+def save_state(path: str | os.PathLike, state: State) -> None:
     """Store `post.state` as an npz archive with no pickle. A failure leaves the old file whole."""
     if not isinstance(state, State):
         raise ValueError(f"`save_state` takes `post.state`, not a {type(state).__name__}.")

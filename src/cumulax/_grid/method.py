@@ -1,7 +1,7 @@
 """The filtering equation solved on a grid."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +20,7 @@ from .._linalg import matmul, square_root, whitener
 from .._method import AbstractMethod, Failure, Outcome, Request, Summary
 from .._model import Coefficients, Model, Sensor
 from .._sde import rates, weighted
+from .._signatures import Values, checks_arguments
 from .._solve.repeat import repeat
 from . import soundness, transport
 from .jump import jumped
@@ -57,7 +58,10 @@ class Grid(AbstractMethod):
     points: tuple[int, ...] = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
 
-    def __init__(self, bounds: Any, points: Any, *, substeps: Any = None) -> None:
+    @checks_arguments
+    def __init__(
+        self, bounds: Values, points: int | Sequence[int], *, substeps: int | None = None
+    ) -> None:
         if is_traced(bounds):
             raise ValueError("`bounds` must be plain numbers. Make the `Grid` outside `jit`.")
         given = np.atleast_2d(host_floats(bounds, "bounds"))
@@ -69,7 +73,9 @@ class Grid(AbstractMethod):
         if not (np.isfinite(given).all() and (given[:, 0] < given[:, 1]).all()):
             raise ValueError(f"`bounds` is {given.tolist()}. Give finite pairs (low, high).")
         self.bounds = tuple((low, high) for low, high in given.tolist())
-        counts = list(points) if np.ndim(points) else [points] * len(self.bounds)
+        counts = (
+            np.asarray(points, object).tolist() if np.ndim(points) else [points] * len(self.bounds)
+        )
         if len(counts) != len(self.bounds):
             raise ValueError(
                 f"`points` has {len(counts)} entries, but `bounds` is for {len(self.bounds)} "

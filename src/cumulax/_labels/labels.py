@@ -19,7 +19,8 @@ class Labels:
         series: each series' name, under the name of their column. None for a single series.
         clock: None unless the table holds dates or periods.
         sensors: the name of each observed column, where they have names.
-        period: the time column's type, if it held periods. The stamps are their starts.
+        period: the time column's type, if it held periods. The stamps are their starts, or
+            with `ends` their ends, at which a total over each period is complete.
         duration: the model's unit, if the time column held durations. The stamps count it.
         lead: 1 if the data have a time before the table's first, at which an increment starts.
     """
@@ -32,6 +33,7 @@ class Labels:
     period: pd.PeriodDtype | None = None
     duration: str | None = None
     lead: int = 0
+    ends: bool = False
 
     @classmethod
     def numbered(cls, ts: Any, paths: int | None) -> "Labels":
@@ -58,6 +60,8 @@ class Labels:
             for name in ("clock", "sensors", "period", "duration")
             if any(getattr(part, name) != getattr(first, name) for part in parts)
         }
+        if len({part.ends for part in parts}) > 1:
+            differing["period"] = None
         series = pd.RangeIndex(len(parts), name="path")
         return dataclasses.replace(first, rows=joined, series=series, **differing)
 
@@ -67,14 +71,16 @@ class Labels:
             return pd.to_timedelta(stamps * SECONDS[self.duration], "s").round("us").as_unit("us")
         if self.period is not None:
             periods = stamps.to_period(self.period.freq)
-            return periods if (periods.to_timestamp() == stamps).all() else stamps
+            return periods - int(self.ends) if (periods.to_timestamp() == stamps).all() else stamps
         return stamps
 
     def as_stamps(self, given: pd.Index) -> pd.Index:
         """The inverse of `as_given`."""
         if isinstance(given, pd.TimedeltaIndex) and self.duration:
             return given.total_seconds() / SECONDS[self.duration]
-        return given.to_timestamp() if isinstance(given, pd.PeriodIndex) else given
+        if isinstance(given, pd.PeriodIndex):
+            return (given + int(self.ends)).to_timestamp()
+        return given
 
     def at(self, ts: Any) -> "Labels":
         """The same series at other times, shared or a row for each: numbers, or else dates."""

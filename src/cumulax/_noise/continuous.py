@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._signatures import checks_arguments
+from .._signatures import Argument, checks_arguments
 from .law import AbstractLaw, argument, positive
 from .special import beta_tails, log_beta, log_normal_tail, normal_tail
 
@@ -28,7 +28,9 @@ class Normal(AbstractLaw):
     above: Any
 
     @checks_arguments
-    def __init__(self, sd: Any, below: Any = None, above: Any = None) -> None:
+    def __init__(
+        self, sd: Argument, below: Argument | None = None, above: Argument | None = None
+    ) -> None:
         self.sd = positive(sd, "sd")
         self.below, self.above = (
             None if limit is None else argument(limit, name, "a finite number", np.isfinite)
@@ -84,7 +86,7 @@ class StudentT(AbstractLaw):
     df: Any
 
     @checks_arguments
-    def __init__(self, scale: Any, df: Any) -> None:
+    def __init__(self, scale: Argument, df: Argument) -> None:
         self.scale, self.df = positive(scale, "scale"), positive(df, "df")
 
     def valid(self, h: Array, *arguments: Any) -> Array:
@@ -118,7 +120,7 @@ class Angle(AbstractLaw):
     period: Array
 
     @checks_arguments
-    def __init__(self, sd: Any, period: Any = 2 * math.pi) -> None:
+    def __init__(self, sd: Argument, period: float | Array = 2 * math.pi) -> None:
         if callable(period) or np.ndim(period):
             raise ValueError("`period` must be one number, such as 360.")
         self.sd, self.period = positive(sd, "sd"), positive(period, "period")

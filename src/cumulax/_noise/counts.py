@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._signatures import checks_arguments
+from .._signatures import Argument, checks_arguments
 from .law import AbstractLaw, argument, positive
 from .special import beta_tails, log_beta, poisson_tails
 
@@ -48,7 +48,7 @@ class NegativeBinomial(AbstractLaw):
     size: Any
 
     @checks_arguments
-    def __init__(self, size: Any) -> None:
+    def __init__(self, size: Argument) -> None:
         self.size = positive(size, "size")
 
     def valid(self, h: Array, *arguments: Any) -> Array:
@@ -81,7 +81,7 @@ class Binomial(AbstractLaw):
     trials: Any
 
     @checks_arguments
-    def __init__(self, trials: Any) -> None:
+    def __init__(self, trials: Argument) -> None:
         self.trials = argument(trials, "trials", "a whole number of at least 0", is_count)
 
     def valid(self, h: Array, *arguments: Any) -> Array:

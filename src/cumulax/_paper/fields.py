@@ -75,14 +75,8 @@ class GaussianFields(eqx.Module):
 def gaussian_fields(model: Model, data: AbstractData) -> GaussianFields:
     """The paper's μ, Γ and Φ, as `.mu(s, t)`, `.Gamma(s, u, t)` and `.Phi(s, t)`."""
     check_arguments(model, data, DEFAULT)
-    starts = callable(model.x0) or callable(model.x0_cov)
-    if (
-        model.has_laws
-        or model.jumps
-        or starts
-        or data.kind == "totals"
-        or data.censored is not None
-    ):
+    beyond = model.has_laws or model.jumps or callable(model.x0) or callable(model.x0_cov)
+    if beyond or data.kind == "totals" or data.censored is not None:
         raise ValueError(
             "The paper's fields are not defined for noise laws, censored values, totals, jumps or "
             "a start that is a function. Use `cx.filter`."
@@ -181,14 +175,14 @@ def _advance(
     """Filter from just after `start` to `end`, with the data up to `known`. Times count from t0."""
     origin = record.origin(model)
     precision = 1e-9 if is_double() else 1e-4
-    request = Request(2, False, False, record.increments, rtol=precision)
+    request = Request(2, False, False, record.spans, rtol=precision)
 
     def one(templates: Templates, row: Array) -> tuple[Templates, None]:
         whole, time = record.interval(row, origin), record.moment(row)[0].since(origin[0])
         low, high = (jnp.clip(whole.length + (cut - time), 0, whole.length) for cut in (start, end))
         seen = whole.seen & (end <= known)
         templates = evolve(model, request, _part(whole, low, high, seen), templates).belief
-        if not record.increments:
+        if not record.spans:
             seen &= (start < time) & (time <= end)
             sample = dataclasses.replace(whole, seen=seen, value=jnp.where(seen, whole.value, 0.0))
             templates = update(model, sample, templates).belief

@@ -33,6 +33,7 @@ def make_data(
     if config.kind == "path":
         values = np.diff(values, axis=1)
     elif config.kind != "samples":
+        before = _period_starts(dataset) if labels.ends else before
         earlier = np.broadcast_to(times[:, 0] if before is None else before, len(times))
         timed = earlier < times[:, 0]
         _check_intervals(dataset, config.kind, timed)
@@ -56,6 +57,22 @@ def make_data(
     )
     padding = np.pad(~rows.filled, ((0, 0), (labels.lead, 0)), constant_values=True)
     return labelled(padded(data, shared_if_equal(padding)), labels)
+
+
+def _period_starts(dataset: Dataset) -> np.ndarray:
+    """Where each series' first period starts. A period's total covers that period and no more."""
+    rows, periods = dataset.rows, dataset.labels.as_given(dataset.rows.stamps)
+    starts = periods.to_timestamp()
+    skips = np.r_[False, starts[1:] > rows.stamps[:-1]]
+    skips[rows.first] = False
+    if skips.any():
+        row = skips.argmax()
+        raise ValueError(
+            f"{dataset.place(row)}: the periods skip from {periods[row - 1]} to {periods[row]}. "
+            "Add those between, with 0 if nothing happened or with no value if it is unknown."
+        )
+    assert dataset.clock is not None
+    return dataset.clock.times(starts[rows.first])
 
 
 def _check_intervals(dataset: Dataset, kind: str, timed: np.ndarray) -> None:

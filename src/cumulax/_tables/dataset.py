@@ -167,7 +167,10 @@ def _dated_times(
     clock = Clock(in_zone(origin, stamps.dt.tz), config.time_unit)
     given = table.originals.get(index, column).dtype
     period = given if isinstance(given, pd.PeriodDtype) else None
-    return clock.times(stamps), pd.DatetimeIndex(stamps), {"clock": clock, "period": period}
+    if ends := period is not None and config.kind == "totals":
+        stamps = (stamps.dt.to_period(given.freq) + 1).dt.to_timestamp()
+    form = {"clock": clock, "period": period, "ends": ends}
+    return clock.times(stamps), pd.DatetimeIndex(stamps), form
 
 
 def _evaluate(table: Table, expression: Expression, numbers: dict[int, np.ndarray]) -> np.ndarray:

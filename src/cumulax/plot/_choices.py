@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._filter.posterior import Posterior
+from .._forecast import Forecast
 from .._text.spelling import suggest
 
 
@@ -39,6 +41,11 @@ def labels_of(post: Any) -> Any:
 
 def series(post: Any, path: Any) -> tuple[Any, str | None]:
     """The path's position, and what its table calls it."""
+    if not isinstance(post, Posterior | Forecast):
+        raise ValueError(
+            f"The first argument is a {type(post).__name__}. Give a result, such as "
+            "`cx.filter(model, data)`; a fit's model is `fit.model`."
+        )
     names = None if labels_of(post) is None else labels_of(post).series
     if names is None:
         return path, None
@@ -48,6 +55,12 @@ def series(post: Any, path: Any) -> tuple[Any, str | None]:
             raise ValueError(f"There is no series {path!r}. {suggest(path, known)}")
         path = known.index(path)
     return path, f"{names.name} {of_path(names, 0, path)}"
+
+
+def filtered(post: Any, lacking: str) -> Posterior:
+    if isinstance(post, Forecast):
+        raise ValueError(f"A forecast has no {lacking}. Give what `cx.filter` returns.")
+    return post
 
 
 def time_label(post: Any, given: str | None) -> str:
@@ -78,4 +91,8 @@ def dated(post: Any, ts: np.ndarray) -> np.ndarray:
 
 
 def marginal(post: Any, row: int, index: int, path: Any) -> Any:
-    return post.distribution(row if post.mean.ndim == 2 else (path or 0, row)).marginal(index)
+    return (
+        filtered(post, "distribution")
+        .distribution(row if post.mean.ndim == 2 else (path or 0, row))
+        .marginal(index)
+    )

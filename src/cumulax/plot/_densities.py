@@ -90,8 +90,6 @@ def density_over_time(
         data, state, sensor, signal: as for `bands`.
         limits: the lowest and highest state shown. By default, all but a vague start.
     """
-    if not isinstance(post, Posterior):
-        raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
     if limits is not None and not (np.shape(limits) == (2,) and 0 < np.diff(limits)[0] < np.inf):
         raise ValueError(f"`limits` must be a pair (low, high) with low below high, not {limits}.")
     path, title = series(post, path)

@@ -10,7 +10,7 @@ from .._filter.posterior import Posterior
 from .._forecast import Forecast
 from .._signatures import Values, checks_arguments
 from ._axes import GUIDE, finish, new_axes, normal, plain
-from ._choices import axis_times, column, labels_of, marginal, of_path, series, time_label
+from ._choices import axis_times, column, filtered, labels_of, marginal, of_path, series, time_label
 from ._known import draw_data, draw_known
 
 if TYPE_CHECKING:
@@ -83,7 +83,8 @@ def forecast(
 ) -> "Axes":
     """What one sensor is expected to give, ± 2 standard deviations, after the `data` that it gave.
 
-    `ahead` is what `cx.forecast` returns. For its states, use `bands`.
+    `ahead` is what `cx.forecast` returns. For its states, use `bands`. After counts, the band
+    stops at 0.
     """
     if not isinstance(ahead, Forecast):
         raise ValueError(f"`ahead` is a {type(ahead).__name__}. Give what `cx.forecast` returns.")
@@ -97,11 +98,15 @@ def forecast(
     ax = new_axes(ax)
     if title:
         ax.set_title(plain(title))
+    low = mean - reach
     if data is not None:
         draw_data(ax, ahead, data, index, times, path, "0.45", rates=False)
+        seen = np.nan_to_num(of_path(data.values, 2, path)[:, index])
+        if (seen == np.abs(seen.round())).all() and (mean >= 0).all():
+            low = low.clip(0)
     ax.plot(when, mean, ".-" if len(mean) == 1 else "-", color=color, label="forecast")
     shade = {"color": color, "alpha": 0.2, "linewidth": 0}
-    ax.fill_between(when, mean - reach, mean + reach, label="± 2 sd", **shade)
+    ax.fill_between(when, low, mean + reach, label="± 2 sd", **shade)
     return finish(ax, time_label(ahead, time_name), name, when)
 
 
@@ -118,7 +123,7 @@ def terms(
 ) -> "Axes":
     """Each order's share of one state's mean. The series serves while they keep shrinking."""
     path, _ = series(post, path)
-    shares = of_path(post.terms, 3, path)
+    shares = of_path(filtered(post, "terms").terms, 3, path)
     index, name = column(state, names, shares.shape[2], "state")
     when = axis_times(post, times, path)
     ax = new_axes(ax)
@@ -135,7 +140,7 @@ def _limits(post: Any, index: int, tails: np.ndarray, path: Any) -> tuple[np.nda
     spread = np.sqrt(np.maximum(variance, 0.0))
     limits = mean[:, index, None, None] + spread[:, None, None] * normal(tails)
     exact = False
-    for row in np.flatnonzero(spread > 0).tolist():
+    for row in np.flatnonzero(spread > 0).tolist() if isinstance(post, Posterior) else ():
         try:
             limits[row], exact = marginal(post, row, index, path).quantile(tails), True
         except AttributeError:

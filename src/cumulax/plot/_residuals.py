@@ -8,7 +8,7 @@ import numpy as np
 from .._filter.posterior import Posterior
 from .._signatures import Values, checks_arguments
 from ._axes import GUIDE, finish, new_axes, normal
-from ._choices import axis_times, column, labels_of, of_path, series, time_label
+from ._choices import axis_times, column, filtered, labels_of, of_path, series, time_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +106,7 @@ def residual_checks(
 
 
 def _errors(post: Any, sensor: Any, names: Any, path: Any) -> tuple[np.ndarray, str]:
-    table = of_path(post.residuals, 2, path)
+    table = of_path(filtered(post, "residuals").residuals, 2, path)
     if names is None and labels_of(post) is not None:
         names = labels_of(post).sensors
     index, name = column(sensor, names, table.shape[1], "sensor")
