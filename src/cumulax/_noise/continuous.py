@@ -39,7 +39,9 @@ class Normal(AbstractLaw):
         limits = self.below, self.above
         known = all(isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer) for x in limits)
         if known and np.any(np.asarray(self.below) >= np.asarray(self.above)):
-            raise ValueError(f"`below` is {below} and `above` is {above}. Make `below` the lower.")
+            raise ValueError(
+                f"`below` is {below!s} and `above` is {above!s}. Make `below` the lower."
+            )
 
     def valid(self, h: Array, *arguments: Any) -> Array:
         return arguments[0] > 0
