@@ -102,6 +102,14 @@ def written(name="out.csv"):
     return pd.read_parquet(name) if name.endswith(".parquet") else pd.read_csv(name)
 
 
+def test_densities_are_drawn_but_not_from_a_stream(run):
+    result = run(FILTER, "--densities", "shade.svg")
+    assert result.log_likelihood == pytest.approx(exact(TS, YS)[1], abs=2e-6)
+    assert "Filtered density" in Path("shade.svg").read_text("utf-8")
+    refused = run(FILTER, "--densities", "shade.svg", "--save-state", "state.npz")
+    assert refused.code == 2 and "neither --state nor --save-state" in refused.err
+
+
 def test_filter_writes_the_exact_posterior(run):
     result, (moments, log_likelihood) = run(FILTER), exact(TS, YS)
     assert result.log_likelihood == pytest.approx(log_likelihood, abs=2e-6)

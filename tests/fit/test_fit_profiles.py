@@ -15,7 +15,7 @@ from scipy import optimize, stats
 from test_fit_search import SAMPLE, Formula, gaussian, search
 
 import cumulax as cx
-from cumulax._fit import parameters
+from cumulax._fit import load, parameters
 from cumulax._fit.profile import Profile
 
 RELEASE = Path(__file__).parents[1] / "release" / "v0_1_0"
@@ -192,3 +192,8 @@ def test_any_pytree_is_rebuilt_in_the_shape_of_like(nile, tmp_path):
         cx.load_fit(path)
     with pytest.raises(ValueError, match=r"lacks \[net.weight\[0, 0\]"):
         cx.load_fit(path, like=start(0) | {"net": None})
+
+
+@pytest.mark.parametrize("method", [cx.Balanced(2), cx.Mixture(8, 2)], ids=lambda m: m.label())
+def test_a_stored_label_gives_its_method_back(method):
+    assert load._method(method.label()) == method

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from .._data import AbstractData
 from .._expansion.methods import Balanced, SmallNoise, Tracking
 from .._method import AbstractMethod
+from .._mixture.method import Mixture
 from .._model import Model
 from .._signatures import checks_arguments
 from . import parameters, stored
@@ -99,6 +100,8 @@ def _layout(like: Any, found: stored.Stored) -> tuple[Layout, Space, tuple[str, 
 
 
 def _method(label: str) -> AbstractMethod:
+    if match := re.fullmatch(r"Mixture\(components=(\d+), order=(\d)\)", label):
+        return Mixture(int(match[1]), int(match[2]))
     match = re.fullmatch(r"(\w+)\(order=(\d)\)", label)
     if not match or match[1] not in _EXPANSIONS:
         raise ValueError(f"This fit used {label}. Load it with that as `method=`.")
