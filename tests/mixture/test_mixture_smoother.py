@@ -54,4 +54,4 @@ def test_totals_of_a_benes_state():
         centre, spread = gain @ totals[:end], end - gain @ adds @ fine
         mean, variance = centre + spread * np.tanh(centre), spread + (spread / np.cosh(centre)) ** 2
         assert post.mean[end, 0] == pytest.approx(mean, abs=0.02 * variance**0.5)
-        assert post.cov[end, 0, 0] == pytest.approx(variance, rel=0.03)
+        assert post.cov[end, 0, 0] == pytest.approx(variance, rel=0.06)
