@@ -16,7 +16,8 @@ from .._method import AbstractMethod, Request
 from .._model import Model
 from .._particles import Particles
 from .._running import backend, batch
-from .._running.backend import Choice, Load, check_backend
+from .._running.backend import Choice, check_backend
+from .._running.load import Load
 from .._running.memory import Sizes, count_bytes
 from .driver import Job, begin, blank, run
 from .record import Record, check_shapes

@@ -28,14 +28,17 @@ class Program:
         self.taped: bool = origin is not None and (origin[0] == "reverse" or origin[1].taped)
 
     @classmethod
-    def of(cls, closed: Any, most: float) -> "Program":
-        """It raises `Unsupported` once it is clear that it has more than `most` operations."""
+    def of(cls, closed: Any, most: float, long: bool = False) -> "Program":
+        """It raises `Unsupported` once it is clear that it has more than `most` operations.
+
+        For a `long` job it takes more time to compile, and less to run.
+        """
         plain: list[Graph] = []
 
         def build(derivatives: int) -> Graph:
             if plain:
                 return plain[0]
-            graph, custom = translate(closed, derivatives, _WASTE * most * (1 + derivatives))
+            graph, custom = translate(closed, derivatives, _WASTE * most * (1 + derivatives), long)
             plain.extend([] if custom else [graph])
             return graph
 

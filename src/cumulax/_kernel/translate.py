@@ -20,26 +20,28 @@ _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat", "remat2", "checkpo
 # JAX 0.12 has high primitives, which expand into plain ones. These have the expansion's derivative.
 _HIGH, _EXPANDED = "call_hi_primitive", ("Einsum", "SearchSorted", "Remat", "CheckpointName")
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve", _HIGH)
-# A scan is written out if it has at most this many passes, and this many nodes in all.
-_UNROLLED_PASSES, _UNROLLED_NODES = 12, 2500
+# A scan is written out if it has at most this many passes, and this many nodes in all: in a
+# short job, where compiling counts most, and in a long one.
+_UNROLLED_PASSES, _UNROLLED_NODES = 12, (2500, 15_000)
 
 
-def translate(closed: Any, derivatives: int, limit: float) -> tuple[Graph, bool]:
+def translate(closed: Any, derivatives: int, limit: float, long: bool) -> tuple[Graph, bool]:
     """The graph, and whether it has custom derivatives. Those hold through order `derivatives`."""
     graph = Graph(limit)
     inputs = [
         arrays.stored(graph, graph.operand("input", arrays.code(a.dtype), a.size), a.shape)
         for a in closed.in_avals
     ]
-    translator = _Translator(graph, derivatives)
+    translator = _Translator(graph, derivatives, _UNROLLED_NODES[long])
     for aval, value in zip(closed.out_avals, translator.run(closed, inputs), strict=True):
         arrays.write(graph, graph.operand("output", arrays.code(aval.dtype), aval.size), value)
     return graph, translator.custom
 
 
 class _Translator:
-    def __init__(self, graph: Graph, derivatives: int) -> None:
+    def __init__(self, graph: Graph, derivatives: int, unrolled: int) -> None:
         self.graph, self.derivatives, self.custom = graph, derivatives, False
+        self.unrolled = unrolled
 
     def run(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -118,7 +120,7 @@ class _Translator:
             first = next(self.graph.ids)
             found = self.rolled(body, consts, start, xs, length, eqn.params["reverse"])
             size = (next(self.graph.ids) - first) * length
-            if length > _UNROLLED_PASSES or size > _UNROLLED_NODES:
+            if length > _UNROLLED_PASSES or size > self.unrolled:
                 return found
         rows: list[Any] = [None] * length
         for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:

@@ -1,9 +1,7 @@
 """Choosing between the kernel and XLA, and running a job's paths on the one chosen."""
 
-import dataclasses
 import functools
 import logging
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -17,15 +15,15 @@ from .._kernel.graph import Unsupported
 from . import agreement, batch
 from .batch import Pair
 from .fused import Fused
+from .load import Load
 from .memory import Chunks
 from .watch import Watch
 
 Backend = Literal["auto", "kernel", "xla"]
 
 _LOG = logging.getLogger("cumulax")
-# The scalar operations that compile about as fast as XLA does, and the most that a batch of
-# `_LONG` rows in all repays.
-_FREE, _MOST, _LONG = 50_000, 200_000, 20_000
+# The scalar operations that compile about as fast as XLA does, and the most that a long job repays.
+_FREE, _MOST = 50_000, 200_000
 # The most for a method that repeats its work within a row, which XLA does tens of times slower.
 _REPEATED = 300_000
 # A program has at least this many operations for each number in its largest tensor.
@@ -40,33 +38,6 @@ class Choice(NamedTuple):
 
     backend: str
     reason: str
-
-
-@dataclasses.dataclass(frozen=True)
-class Load:
-    """What is to be run. `paths` is None for a single series.
-
-    Attributes:
-        numbers: the size of one path's largest tensor.
-        scalar: whether the method works on small tensors, which suit the kernel.
-        threaded: whether XLA's chunks are worth a thread each.
-        branching: whether paths take branches that XLA, which runs them all, is very slow at.
-        repeats: as `AbstractMethod.repeats`.
-    """
-
-    paths: int | None
-    rows: int
-    numbers: int
-    scalar: bool
-    chunks: Chunks
-    threaded: bool
-    branching: bool = False
-    repeats: int = 1
-
-    def seconds(self) -> float:
-        """What 50 steps in each row would take on a slow machine."""
-        step = 2e-4 * self.repeats + (self.paths or 1) * (1e-6 + 1e-7 * self.numbers)
-        return 50 * self.rows * step if self.scalar else math.inf
 
 
 def check_backend(backend: object) -> None:
@@ -119,12 +90,12 @@ def _in_one_call(
     Last comes an object that is new for each kernel.
     """
     function, pair = task(*args)
-    most = _MOST if load.branching or (load.paths or 1) * load.rows >= _LONG else _FREE
+    most = _MOST if load.branching or load.is_long else _FREE
     most = max(most, _REPEATED) if load.repeats > 1 else most
     if (reason := _objection(load, backend, platform, most)) is None:
         try:
             limit = None if backend == "kernel" else most
-            fused = Fused(function, pair, load.paths is not None, load.chunks, limit)
+            fused = Fused(function, pair, load, limit)
             found = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
             choice = Choice("kernel", f"one path takes {fused.size:,} scalar operations")
             if backend == "auto" and (platform or jax.default_backend()) != "cpu":

@@ -14,6 +14,7 @@ from .._kernel.graph import Unsupported
 from .._kernel.program import Program
 from . import batch
 from .batch import Pair
+from .load import Load
 from .memory import Chunks
 
 # An array that the function closes over is compiled in up to this size, and its zeros dropped.
@@ -25,10 +26,9 @@ _DERIVED = 6
 class Fused:
     """Raises `Unsupported` unless the kernel serves, with at most `most` operations if given."""
 
-    def __init__(
-        self, function: Callable, pair: Pair, batched: bool, chunks: Chunks, most: int | None
-    ) -> None:
-        self.batched, self.chunks, self.most = batched, chunks, most
+    def __init__(self, function: Callable, pair: Pair, load: Load, most: int | None) -> None:
+        batched = load.paths is not None
+        self.batched, self.chunks, self.most = batched, load.chunks, most
         arrays, others = eqx.partition(pair, eqx.is_array)
         own = jax.tree.map(lambda x: _shape(x, batched), arrays[0])
         # The `jit` keeps the trace for XLA, should the kernel refuse.
@@ -44,7 +44,7 @@ class Fused:
             return jax.core.eval_jaxpr(traced.jaxpr, eqx.combine(consts, folded), *given)
 
         self.closed = jax.make_jaxpr(flat)(traced.in_avals, self.consts)
-        self.program = Program.of(self.closed, most or math.inf)
+        self.program = Program.of(self.closed, most or math.inf, load.is_long)
         self.size = self.program.size()
         if most is not None and self.size > most:
             raise Unsupported(f"its {self.size:,} operations do not pay for compiling them")
