@@ -2,10 +2,12 @@
 
 Each sensor gets one more state, which adds up h and goes back to 0 after each row. Where h is the
 exponential of something linear, as a rate of infection is in logs, its integral is as skewed as h.
-The state is then the integral divided by that exponential, which is close to Gaussian.
+The state is then the integral divided by that exponential, which is close to Gaussian. Noise that
+is forgotten within the interval averages out of the integral, so it is left out of the divisor.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,20 +20,22 @@ from ._coordinates import AbstractCoordinates, Log
 from ._distributions.blend import Blend
 from ._distributions.cloud import Cloud
 from ._distributions.hermite import Hermite
-from ._linalg import diagonal, matmul
+from ._linalg import diagonal, matmul, whitener
 from ._method import Summary
 from ._model import Coefficients, Model
 from ._tensors.derivatives import degree_of, taylor
+
+_DOUBLINGS = 10
+# A state with less than this share of the variance of log h keeps its whole exponent.
+_RIDGE = 0.02
 
 
 def with_totals(now: Coefficients, sensors: int, scaled: bool) -> Model:
     """`now` is at the start. A method that draws paths has no need of `scaled` totals."""
     model, zeros = now.model, jnp.zeros(sensors)
-    larger = _Larger(model, _exponents(now) if scaled else None)
+    linear = _linearised(now) if scaled else None
     return model.changed(
-        drift=jax.tree_util.Partial(_Larger.drift, larger),
-        diffusion=jax.tree_util.Partial(_Larger.diffusion, larger),
-        observation=jax.tree_util.Partial(_Larger.observation, larger),
+        **_Larger(model, linear, linear and linear.slopes).functions(),
         x0=jnp.concatenate([model.x0, zeros]),
         x0_cov=jnp.pad(model.x0_cov, (0, sensors)),
         eps=jnp.ones(()),
@@ -40,11 +44,67 @@ def with_totals(now: Coefficients, sensors: int, scaled: bool) -> Model:
     )
 
 
+def for_interval(model: Model, length: Array) -> Model:
+    """With its totals scaled for an interval of this length. They start at 0 in any scale."""
+    if not model.totals:
+        return model
+    (larger,) = model.drift.args  # type: ignore[attr-defined]
+    if larger.linear is None:
+        return model
+    exponents = held(larger.linear.lasting(held(length)))
+    return model.changed(**dataclasses.replace(larger, exponents=exponents).functions())
+
+
+class _Linear(NamedTuple):
+    """The model at its start. `slopes` are those of log h, or zeros where h is no exponential."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    drift: Float[Array, "d d"]
+    noise: Float[Array, "d d"]
+    slopes: Float[Array, "p d"]
+
+    def lasting(self, length: Array) -> Float[Array, "p d"]:
+        """The regression of log h's average on the state at the end, kept from 0 to `slopes`."""
+        sensors, states = self.slopes.shape
+        rates = jnp.pad(jnp.concatenate([length * self.drift, self.slopes]), ((0, 0), (0, sensors)))
+
+        def double(state: tuple[Array, Array], _: None) -> tuple:
+            move, added = state
+            return (matmul(move, move), added + matmul(matmul(move, added), move.T)), None
+
+        step = 0.5**_DOUBLINGS
+        first = (
+            jnp.eye(len(rates)) + step * rates,
+            jnp.pad(step * length * self.noise, (0, sensors)),
+        )
+        move, added = jax.lax.scan(double, first, length=_DOUBLINGS)[0]
+        cov = added + matmul(matmul(move[:, :states], self.cov), move[:, :states].T)
+
+        def one(slope: Array, link: Array) -> Array:
+            gram = jnp.outer(slope, slope) * cov[:states, :states]
+            size = diagonal(gram).sum()
+            whiten = whitener(gram + jnp.where(size > 0, _RIDGE * size, 1.0) * jnp.eye(states))[0]
+            share = 1 + matmul(whiten.T, matmul(whiten, slope * link - gram.sum(1)))
+            return slope * jnp.where(jnp.isnan(share), 0.0, jnp.clip(share, 0.0, 1.0))
+
+        return jnp.stack(list(map(one, self.slopes, cov[states:, :states])))
+
+
 class _Larger(eqx.Module):
-    """The functions of the state (x, integral of h / exp(`exponents`·u))."""
+    """The functions of the state (x, integral of h / exp(`exponents`·(u − its start)))."""
 
     model: Model
+    linear: _Linear | None
     exponents: Float[Array, "p d"] | None
+
+    def functions(self) -> dict[str, Any]:
+        names = "drift", "diffusion", "observation"
+        return {name: jax.tree_util.Partial(getattr(_Larger, name), self) for name in names}
+
+    def _log_scale(self, u: Array) -> Array:
+        assert self.linear is not None and self.exponents is not None
+        return matmul(self.exponents, u - self.linear.mean)
 
     def _parts(self, t: Array, z: Array, args: Any) -> tuple[Coefficients, Array, Array, Array]:
         x, coordinates = z[: self.model.states], self.model.coordinates
@@ -58,7 +118,7 @@ class _Larger(eqx.Module):
         if self.exponents is not None:
             spread = (matmul(self.exponents, now.diffusion(u)) ** 2).sum(1)
             growth = matmul(self.exponents, now.drift(u)) - spread / 2
-            rate = rate * jnp.exp(-matmul(self.exponents, u)) - growth * totals
+            rate = rate * jnp.exp(-self._log_scale(u)) - growth * totals
         return jnp.concatenate([plain.drift(x), rate])
 
     def diffusion(self, t: Array, z: Array, args: Any) -> Array:
@@ -70,12 +130,12 @@ class _Larger(eqx.Module):
 
     def observation(self, t: Array, z: Array, args: Any) -> Array:
         _, _, u, totals = self._parts(t, z, args)
-        return totals if self.exponents is None else totals * jnp.exp(matmul(self.exponents, u))
+        return totals if self.exponents is None else totals * jnp.exp(self._log_scale(u))
 
 
-def _exponents(now: Coefficients) -> Float[Array, "p d"] | None:
-    """The slopes of log h for each sensor whose h is curved as an exponential is; else zeros."""
-    mean = now.model.prior()[0]
+def _linearised(now: Coefficients) -> _Linear | None:
+    """None if h is linear, as its integral then is."""
+    mean, cov = held(now.model.prior())
     if degree_of(now.observation, mean, 2) < 2:
         return None
 
@@ -87,7 +147,8 @@ def _exponents(now: Coefficients) -> Float[Array, "p d"] | None:
         alike = diagonal(misses).sum() <= 0.5 * jnp.count_nonzero(slope)
         return jnp.where(alike & (value != 0) & jnp.isfinite(slope / value).all(), slope / value, 0)
 
-    return jax.vmap(one)(*held(taylor(now.observation, held(mean), 2)))
+    slopes, spread = jax.vmap(one)(*held(taylor(now.observation, mean, 2))), now.diffusion(mean)
+    return held(_Linear(mean, cov, taylor(now.drift, mean, 1)[1], matmul(spread, spread.T), slopes))
 
 
 class _Leading(AbstractCoordinates):

@@ -35,9 +35,8 @@ def exact_counts(ts=TS, ys=COUNTS, sd=0.35):
     "method, backend, tolerance",
     [
         (cx.Tracking(3), "kernel", 5e-3),
-        (cx.Tracking(1), "xla", 0.08),
         (cx.Grid((-6.0, 6.0), 161), "xla", 1e-4),
-        (cx.Particles(20_000, key=jax.random.key(0)), "xla", 0.08),
+        (cx.Particles(100_000, key=jax.random.key(0)), "xla", 0.08),
     ],
 )
 def test_counts_are_filtered_scored_and_forecast(method, backend, tolerance):

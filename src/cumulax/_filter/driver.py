@@ -18,7 +18,7 @@ from .._interval import Interval
 from .._method import AbstractMethod, Failure, Request, Summary
 from .._model import Coefficients, Model
 from .._noise.sensors import as_laws
-from .._totals import with_totals, without_totals
+from .._totals import for_interval, with_totals, without_totals
 from .predictions import observation, residual
 from .record import Record
 
@@ -146,7 +146,7 @@ def run(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
 
 
 def take_row(job: Job, interval: Interval, tally: Tally) -> tuple[Tally, Any]:
-    model, method, request = job.model, job.method, job.request
+    model, method, request = for_interval(job.model, interval.length), job.method, job.request
     tally = _note(tally, jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
     if interval.jumps is not None:
         tally = _jumped(job, interval.at_start(model), tally, interval.jumps)

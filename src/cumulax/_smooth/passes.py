@@ -11,7 +11,7 @@ from .._arrays import all_finite
 from .._filter.driver import Cursor, Job, Row, Tally, blank, finish, take_row
 from .._filter.record import Record
 from .._method import AbstractSmoother, Failure, Summary
-from .._totals import without_totals
+from .._totals import for_interval, without_totals
 
 
 class Checks(NamedTuple):
@@ -46,7 +46,8 @@ def smooth_path(job: Job, record: Record, cursor: Cursor) -> tuple[Row, Cursor]:
         length = jnp.where((row < last) & (failure == 0), interval.length, 0.0)
         jumps = None if interval.jumps is None else interval.jumps & (row < last)
         interval = dataclasses.replace(interval, length=length, jumps=jumps)
-        found = method.step_back(model, request, interval, cursor.belief, stored, later)
+        own = for_interval(model, length)
+        found = method.step_back(own, request, interval, cursor.belief, stored, later)
         summary, blurred = method.smoothed_summary(model, found.belief)
         summary = without_totals(model, summary)
         now = _first(failure, found.failure, summary)
