@@ -207,7 +207,7 @@ def test_totals_keep_their_limits_in_a_batch(read):
 
 
 def test_a_periods_total_covers_that_period():
-    counts = pd.Series([4.0, None, 6.0], pd.period_range("2024-02", periods=3, freq="M"))
+    counts = pd.Series(["<4", None, "6"], pd.period_range("2024-02", periods=3, freq="M"))
     data = cx.read(counts, kind="totals", time_unit="day")
     assert data.ts.tolist() == [0, 29, 60, 90]
     with pytest.raises(ValueError, match="row 1: the periods skip from 2024-02 to 2024-04"):
@@ -227,7 +227,7 @@ def test_a_row_of_sums_is_not_a_subject_in_silence(read):
 
 
 def test_plots_show_totals_and_limits(read):
-    data = read("time,cases\n0,\n2,<5\n3,7\n", kind="totals")
+    data = read("time,cases\n2,<5\n3,7\n", kind="totals", t0=0)
     post = cx.filter(STEADY, data, cx.Tracking(1))
     dots, limits, _ = cx.plot.bands(post, data).lines
     np.testing.assert_array_equal(dots.get_xydata(), [[2, np.nan], [3, 7]])
