@@ -16,6 +16,7 @@ _QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_spli
 if jaxlib.__version__.startswith("0.10."):  # XLA aborts on a flag that it has dropped.
     _QUICK.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads spin.
 gc.set_threshold(200_000, 50, 100)
 
 jax.config.update("jax_enable_x64", True)

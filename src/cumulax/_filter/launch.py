@@ -129,7 +129,10 @@ def launch(
         return tuple(found)
 
     choices: list[Choice] = []
-    rows, total, state = jax.lax.cond((missing == missing[:1]).all(), sharing, apart)
+    aligned = (missing == missing[:1]).all()
+    if job.backend == "kernel":  # A GPU's threads share nothing.
+        aligned = jax.lax.platform_dependent(aligned, cpu=jnp.asarray, default=jnp.zeros_like)
+    rows, total, state = jax.lax.cond(aligned, sharing, apart)
     return Run(rows, total, state, choices[0])
 
 
