@@ -13,6 +13,7 @@ from one_state import exact, well
 import cumulax as cx
 from cumulax._errors import Cause, Remedy
 from cumulax._evidence import Evidence
+from cumulax._mixture.moments import pooled
 
 TS = 0.5 * np.arange(1, 13)
 YS = np.array([0.1, -0.4, 0.3, 1.6, 0.9, 1.2, -0.2, -0.6, 0.2, -1.9, -0.8, 0.4])
@@ -154,3 +155,11 @@ def test_it_doubts_a_tenth_of_a_standard_deviation():
 def test_bad_settings_are_named(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         cx.Mixture(**settings)
+
+
+def test_rounding_gives_a_certain_state_no_variance():
+    """The next cut would take it for a direction, since it measures in standard deviations."""
+    weights = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(12), 20))
+    rows = [jnp.full((12, 1), 0.7), jnp.zeros((12, 1))]
+    mean, variance = jax.vmap(lambda own: pooled(own, rows))(weights)
+    assert (mean == 0.7).all() and (variance == 0).all()

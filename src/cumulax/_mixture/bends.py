@@ -80,13 +80,13 @@ def bend_forms(
 
 def sensor_squares(
     model: Model, interval: Interval, degree: int, templates: Templates
-) -> tuple[Array, Array]:
-    """The mean squares of the seen sensors' linear and further terms, in units of their noise."""
+) -> tuple[Array, Array, Array]:
+    """In units of the noise, the squares of the innovation and of the linear and further terms."""
     now, cov = interval.at_end(model), templates.Gamma
-    _, slope, *curved = sensors(now, interval.seen, templates.reference, degree)
+    value, slope, *curved = sensors(now, interval.seen, templates.reference, degree)
     by_noise = whitener(interval.noise_cov(now))[0]
     linear, further = ((_form(own, 1, by_noise, cov) * cov).sum() for own in ([slope], curved))
-    return linear, further
+    return (matmul(by_noise, interval.value - value) ** 2).sum(), linear, further
 
 
 def _law_form(now: Coefficients, x: Array, count: int, whole: Array) -> Array:

@@ -13,6 +13,7 @@ from .._arrays import all_finite, held
 from .._closure.system import System
 from .._closure.terms import LIKELIHOOD, leading
 from .._expansion.jump import jump
+from .._linalg import diagonal
 from .._method import Failure
 from .._model import Coefficients
 from .._tensors.templates import Templates
@@ -62,6 +63,13 @@ class Components(eqx.Module):
 
     def each(self, function: Callable[[Templates], Any]) -> Any:
         return jax.lax.map(lambda row: function(self.templates(row)), self.cumulants)
+
+    def aligned(self) -> "Components":
+        """With one value for each certain state, so that the solver's errors are no spread."""
+        means, covs, *higher = self.cumulants
+        varies = diagonal(unpack(jnp.abs(covs).sum(0), means.shape[1], 2)) > 0
+        means = jnp.where(varies[None], means, self.heaviest()[0][None])
+        return self.replace(cumulants=(means, covs, *higher))
 
     def mean(self) -> Array:
         return (self.weights[:, None] * self.cumulants[0]).sum(0)
@@ -118,7 +126,7 @@ def step_each(components: Components, now: Coefficients, operation: Callable) ->
         weights=weights / total, cumulants=rows, log_likelihood=log_likelihood
     )
     mostly = jnp.where(guarded, weights, 0.0).sum() > total / 2
-    return Stepped(found, _failure(before, sound, failures), mostly)
+    return Stepped(found.aligned(), _failure(before, sound, failures), mostly)
 
 
 def _failure(weights: Array, sound: Array, failures: Array) -> Array:

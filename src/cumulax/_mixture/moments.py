@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import held
+
 
 def pack(tensor: Array) -> Float[Array, " entries"]:
     places = np.array(list(_entries(len(tensor), tensor.ndim))).T
@@ -48,7 +50,9 @@ def cumulants_of(mean: Array, central: Sequence[Array]) -> list[Array]:
 
 def pooled(weights: Float[Array, " k"], rows: Sequence[Array]) -> list[Array]:
     """The cumulants of a mixture, from those of its components, which are one to a row."""
-    mean = (weights[:, None] * rows[0]).sum(0)
+    # Rounding must give no variance to a state on which all the components agree.
+    origin = held(rows[0][0])
+    mean = origin + (weights[:, None] * (rows[0] - origin[None])).sum(0)
 
     def add(sums: list[Array], given: tuple) -> tuple[list[Array], None]:
         weight, (own, *higher) = given

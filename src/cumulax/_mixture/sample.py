@@ -21,8 +21,9 @@ from .bends import sensor_squares
 from .components import Components, Stepped, step_each
 
 # The mean square of a sensor's nonlinear terms that one share may bring, relative to the variance
-# of its prediction, and the least share.
-_CURVED, _LEAST = 0.02, 1e-30
+# of its prediction. A surprise makes them count up to `_SURPRISE` times more.
+_CURVED, _SURPRISE = 0.01, 25.0
+_LEAST = 1e-30
 
 
 class Share(Interval):
@@ -61,11 +62,16 @@ def _next_share(
     model: Model, interval: Interval, components: Components, taken: Array, degree: int
 ) -> Array:
     """It is piecewise constant in the parameters, and at least doubles what has been taken."""
-    linear, curved = components.each(lambda own: sensor_squares(model, interval, degree, own))
-    weights = jnp.where(jnp.isfinite(linear + curved), components.weights, 0.0)
+    misses, linear, curved = components.each(
+        lambda own: sensor_squares(model, interval, degree, own)
+    )
+    weights = jnp.where(jnp.isfinite(misses + linear + curved), components.weights, 0.0)
+    # A surprising sample draws the components far from where they are expanded.
+    fit = jnp.where(weights > 0, weights * jnp.exp(-misses / (1 + linear) / 2), 0.0).sum()
+    surprise = 1 + jnp.minimum(-2 * jnp.log(fit) / jnp.maximum(interval.seen.sum(), 1), _SURPRISE)
 
     def too_much(share: Array) -> Array:
         bends = jnp.where(weights > 0, weights * share * curved / (1 + share * linear), 0.0)
-        return (bends.sum() > _CURVED) & (share > jnp.maximum(4 * taken, _LEAST))
+        return (surprise * bends.sum() > _CURVED) & (share > jnp.maximum(4 * taken, _LEAST))
 
     return jax.lax.while_loop(too_much, lambda share: share / 4, 1 - taken)
