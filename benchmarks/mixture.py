@@ -191,7 +191,7 @@ def increments(options: argparse.Namespace) -> None:
         print(f"The paper's model, {name}: {error:.5f}, {failed} failed", flush=True)
 
 
-def _report_fit(name: str, fit: cx.Fit, exact: dict[str, tuple], start: float) -> None:
+def _report_fit(name: str, fit: Any, exact: dict[str, tuple], start: float) -> None:
     gaps = [f"{key} {(fit.params[key] - x) / error:+.3f}" for key, (x, error) in exact.items()]
     print(
         f"{name}, in standard errors: {', '.join(gaps)}; log-likelihood {fit.log_likelihood:.3f}, "
