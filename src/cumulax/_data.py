@@ -342,6 +342,6 @@ def _check_values(values: np.ndarray, ts: Any, name: str) -> bool:
     return complete or values.ndim == 2 or bool((seen == seen[0]).all())
 
 
-def _place(bad: np.ndarray) -> str:
+def _place(bad: Any) -> str:
     *path, row = np.argwhere(bad)[0]
     return f"row {row}" + (f" of path {path[0]}" if path else "") + " (counting from 0)"

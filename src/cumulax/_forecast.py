@@ -100,8 +100,8 @@ def forecast(
     ts = host_floats(ts, "ts")
     ts = read_times(ts[None] if ts.ndim == 0 else ts).value
     for name in absent:
-        last = state.within("inputs")[name]
-        given[name] = jnp.broadcast_to(last[..., None], (*last.shape, ts.shape[-1]))
+        value = state.within("inputs")[name]
+        given[name] = jnp.broadcast_to(value[..., None], (*value.shape, ts.shape[-1]))
     nothing = np.full((*batch, ts.shape[-1], sensors), np.nan)
     data = Samples(ts, nothing, inputs=given, hold=stored["hold"])
     check_arguments(model, data, post._method)

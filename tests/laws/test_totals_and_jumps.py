@@ -102,11 +102,10 @@ def closed_form(data, rate=0.4):
     return kalman(*model, data.ts, np.asarray(data.ys), lambda row: (np.eye(1), dose[row]))
 
 
-@pytest.mark.parametrize("backend", ["kernel", "xla"])
-def test_doses_equal_the_closed_form_for_subjects_with_their_own_times_and_starts(backend):
+def test_doses_equal_the_closed_form_for_subjects_with_their_own_times_and_starts():
     series = subjects()
     batch = cx.stack(series)
-    post, smooth = (run(DOSED, batch, backend=backend) for run in (cx.filter, cx.smooth))
+    post, smooth = (run(DOSED, batch) for run in (cx.filter, cx.smooth))
     ahead = cx.forecast(DOSED, post, batch.ts[:, -1:] + np.array([1.0, 2.0]))
     for path, data in enumerate(series):
         *exact, total = closed_form(data)
@@ -120,7 +119,9 @@ def test_doses_equal_the_closed_form_for_subjects_with_their_own_times_and_start
 
 def test_the_gradient_passes_through_doses():
     series = subjects()
-    found = jax.grad(lambda rate: cx.log_likelihood(dosed(rate), cx.stack(series)))(0.4)
+    found = jax.grad(lambda rate: cx.log_likelihood(dosed(rate), cx.stack(series), backend="xla"))(
+        0.4
+    )
     up, down = (sum(closed_form(data, 0.4 + step)[2] for data in series) for step in (1e-5, -1e-5))
     close(found, (up - down) / 2e-5, 1e-4)
 

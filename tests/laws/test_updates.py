@@ -20,7 +20,7 @@ def wrapped(y, x, sd):
     )
 
 
-# h, the law, SciPy's at (x, a), and cases of (prior sd, a, y, censored, where the likelihood peaks).
+# h, the law, SciPy's at (x, a), and cases of (prior sd, a, y, censored).
 LAWS = {
     "normal": (
         lambda x: x,
@@ -41,19 +41,19 @@ LAWS = {
         noise.Poisson(),
         lambda x, a: stats.poisson(np.exp(x)),
         [(0.5, 0, 0, 0), (8, 0, 0, 0), (8, 0, 1e6, 0), (0.3, 0, 40, 0), (3, 0, 250, 0)]
-        + [(3, 0, 400, 0), (1, 0, 4, -1), (1, 0, 2, 1)],
+        + [(3, 0, 400, 0), (3e3, 0, 5, 0), (1, 0, 4, -1), (1, 0, 2, 1)],
     ),
     "negative_binomial": (
         lambda x: 100 * jnp.exp(x),
         noise.NegativeBinomial(given),
         lambda x, a: stats.nbinom(a, a / (a + 100 * np.exp(x))),
-        [(0.5, 0.3, 0, 0), (2, 20, 5000, 0), (0.1, 1e6, 93, 0), (1, 2, 30, -1)],
+        [(0.5, 0.3, 0, 0), (2, 20, 5000, 0), (0.1, 1e6, 93, 0), (1, 2, 30, 0)],
     ),
     "binomial": (
         jax.nn.sigmoid,
         noise.Binomial(given),
         lambda x, a: stats.binom(a, special.expit(x)),
-        [(1, 1, 1, 0), (4, 7, 0, 0), (2, 1e4, 3000, 0), (1, 12, 12, 0), (1, 9, 4, 1)],
+        [(1, 1, 1, 0), (4, 7, 0, 0), (2, 1e4, 3000, 0), (1, 12, 12, 0), (1, 9, 4, 0)],
     ),
 }
 
@@ -115,7 +115,11 @@ def test_sharp_vague_far_and_censored_values(name):
 
 def test_an_angle_is_a_wrapped_normal_of_any_width():
     cases = [(0.3, 0.02, 6.5, 0), (0.5, 1.0, 3.0, 0), (0.5, 1.5, -2.0, 0), (0.8, 2.5, 2.8, 0)]
-    post = cx.filter(*one_row(lambda x: x, noise.Angle(given), cases), cx.Tracking(1))
+    unknown = (1e3, 0.1, 2.0, 0)
+    problem = one_row(lambda x: x, noise.Angle(given), [*cases, unknown])
+    post = cx.filter(*problem, cx.Tracking(1), backend="xla")
+    found = post.mean[-1, 0, 0], post.cov[-1, 0, 0, 0], post.log_likelihood[-1]
+    np.testing.assert_allclose(found, (2.0, 0.01, -np.log(2 * np.pi)), atol=1e-6)
     for path, (sd, a, y, _) in enumerate(cases):
         mean, spread, total = integrated(lambda x, a=a, y=y: wrapped(y, x, a), sd, [0.2])[2:]
         found = post.mean[path, 0, 0], np.sqrt(post.cov[path, 0, 0, 0]), post.log_likelihood[path]

@@ -51,7 +51,7 @@ def condition(plane: Plane, higher: Sequence[Array], moments: Array, about: Arra
 
     `moments[i, j]` is the mean of (s₁ − about)ⁱ s₂ʲ in the posterior of a Gaussian prior.
     """
-    top, sizes = len(higher) + 1, plane.along.shape
+    top, sizes = len(higher) + 1, plane.sizes
     table = _against_hermite(moments, about, top)
     powers = [Polynomial(jnp.ones((1, 1)), sizes, (0, 0)), Polynomial(plane.along, sizes, (1, 1))]
     for rank in range(2, top + 1):
@@ -79,32 +79,27 @@ def condition(plane: Plane, higher: Sequence[Array], moments: Array, about: Arra
 
     plain = expected({(0, 0): powers[0]}, 0)
     totals, weight = generating(plain, 0), jnp.ones(())
-    gaussian = full = _cumulants(totals, sizes)
+    gaussian = _cumulants(totals, sizes)
     for legs in sorted({b for _, b in series}):
         means = expected(series, legs)
         if legs == 0:
             weight = _trust([x[0, 0] for x in plain[:3]], [x[0, 0] for x in means[:3]])
         for rank, part in enumerate(generating(means, legs), legs):
             totals[rank] = totals[rank] + weight * part
-    if series:
-        full = _cumulants(totals, sizes)
+    full = _cumulants(totals, sizes) if series else list(gaussian)
     rests = [jnp.zeros(())] * len(higher)
     if sizes[1] > 1:
         rests = [on_alike_legs(plane.rest, tensor, 0, tensor.ndim) for tensor in higher]
-    shift, (cov, *others) = about * plane.along[0], rests
-    return Conditioned(
-        [
-            a + b
-            for a, b in zip(full, [0.0, shift, cov, *(weight * x for x in others)], strict=True)
-        ],
-        [a + b for a, b in zip(gaussian, [0.0, shift, cov, *[0.0] * len(others)], strict=True)],
-        weight,
-    )
+    for cumulants in (full, gaussian):
+        cumulants[1] += about * plane.along[0]
+        cumulants[2] += rests[0]
+    full[3:] = [own + weight * rest for own, rest in zip(full[3:], rests[1:], strict=True)]
+    return Conditioned(full, gaussian, weight)
 
 
 def prior_series(plane: Plane, higher: Sequence[Array], with_rest: bool = True) -> Terms:
     """The exponential, less 1, by its degrees in D and in θ."""
-    top, sizes = len(higher) + 1, plane.along.shape
+    top, sizes = len(higher) + 1, plane.sizes
     with_rest &= sizes[1] > sizes[0]
     logs: dict[int, list[Polynomial]] = {}
     for grade, tensor in enumerate(higher[1:], 1):

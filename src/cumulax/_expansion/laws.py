@@ -19,6 +19,7 @@ from .._interval import Interval
 from .._linalg import matmul
 from .._method import Failure, Outcome
 from .._model import Coefficients, Sensor
+from .._noise.continuous import Angle, log_bell
 from .._tensors.templates import Templates
 from . import guard, line
 from .conditioning import condition, hermite_degree, prior_series
@@ -65,13 +66,16 @@ def _updated(
         return sensor.reading(u, bias).log_probability(y, side)
 
     plane = plane_of(sensor, y, mean, higher[0], log_likelihood)
-    first, along = held(plane.across[0]), plane.along[0]
+    first, along, turns = held(plane.across[0]), plane.along[0], jnp.zeros(())
+    on_plane: Callable = log_likelihood
+    if isinstance(sensor.law, Angle):
+        on_plane, turns = _within_one_turn(sensor, sensor.law, y, plane)
     stretch = jnp.where(first.any(), (first * along).sum(), 1.0)
 
     def on_line(base: Array, about: tuple, wanted: Array) -> line.Powers:
         still = (first * (base - held(base))).sum(), stretch
         return line.integrate(
-            lambda s: log_likelihood(base + s * along, plane.bias), degree, about, still, wanted
+            lambda s: on_plane(base + s * along, plane.bias), degree, about, still, wanted
         )
 
     nodes, weights = plane.outer_rule(max(_ACROSS, top + 2) | 1)
@@ -95,7 +99,7 @@ def _updated(
         # A law may widen the posterior, so only the size of the correction is limited.
         found, limited = guard.guarded_update(found, plain, 4 * plain[GAMMA])
         acting += limited
-    gain = scale + jnp.log(moments[0, 0]) + full[0]
+    gain = scale + jnp.log(moments[0, 0]) + full[0] + turns
     if LIKELIHOOD in templates.tensors:
         found[LIKELIHOOD] = templates.tensors[LIKELIHOOD] + gain
     updated = templates.replace(mean + found[MU], {t: found[t] for t in templates.tensors})
@@ -105,6 +109,29 @@ def _updated(
     failure = jnp.where(sound & ~sensor.reading(mean).valid, Failure.BAD_LAW, failure)
     guarded = (acting != 0) | (lack != 0) | ~lines.resolved[0]
     return Outcome(updated, failure.astype(jnp.int32), guarded)
+
+
+def _within_one_turn(sensor: Sensor, law: Angle, y: Array, plane: Plane) -> tuple[Callable, Array]:
+    """An angle's log-likelihood, and what the turns that it leaves out add to the total.
+
+    If h winds round several times within the prior, the posterior has a mode for each turn. Their
+    average would stay as wide as the prior for ever, so only the nearest is kept.
+    """
+    h, sd, _ = sensor.reading(plane.mean).given
+    ahead, behind = (sensor.h(plane.mean + reach * plane.along[0]) for reach in (3.0, -3.0))
+    spread, nearest = jnp.abs(ahead - behind) / 6, law.near(y, h)
+    winds = (spread > law.period / 3) & (sd < law.period / 2)
+
+    @jax.jit
+    def log_likelihood(u: Array, bias: Array) -> Array:
+        reading = sensor.reading(u, bias)
+        alone = jnp.where(reading.valid, log_bell(nearest, *reading.given[:2]), -jnp.inf)
+        return jnp.where(winds, alone, reading.log_probability(y, None))
+
+    total = jnp.hypot(spread, sd)
+    return log_likelihood, jnp.where(
+        winds, law.log_density(y, h, total) - log_bell(nearest, h, total), 0.0
+    )
 
 
 def _across(plane: Plane, nodes: np.ndarray, on_line: Callable, start: Any) -> Any:

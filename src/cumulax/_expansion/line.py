@@ -19,7 +19,8 @@ from .._arrays import held
 from .._solve.loop import loop
 
 _REACH = 7.0
-_EVEN, _SEARCHED, _CROWDED = 28, 32, 64
+# The search has a node at the mean, where h is finite even if a wide prior overflows it elsewhere.
+_EVEN, _SEARCHED, _CROWDED = 28, 33, 64
 # Nodes whose mass is this many e-folds below the largest hold nothing.
 _DEPTH = 21.0
 # A log-likelihood with second differences D adds an error of about exp(−_SMOOTH / D) times the
@@ -159,6 +160,7 @@ def search(log_likelihood: Callable[[Array], Array], wanted: Array) -> Found:
             return heaviest, (s, weight, log, mass)
 
         zero = jnp.zeros(())
+        rows: tuple
         (top, best), rows = jax.lax.scan(look, (zero + _NOTHING, zero), jnp.arange(_SEARCHED + 0.0))
         low, high, worst, centre, width = _survey(rows, top)
         span, nothing = window.high - window.low, top < _NOTHING / 2

@@ -35,6 +35,11 @@ class Plane(NamedTuple):
     bias: Float[Array, ""]
 
     @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of directions and of states."""
+        return len(self.along), len(self.mean)
+
+    @property
     def rest(self) -> Float[Array, "d d"]:
         """The projection on the rest."""
         return jnp.eye(len(self.mean)) - matmul(self.along.T, self.across)

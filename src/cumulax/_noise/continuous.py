@@ -47,8 +47,7 @@ class Normal(AbstractLaw):
         return arguments[0] > 0
 
     def log_density(self, y: Array, h: Array, *arguments: Any) -> Array:
-        sd = arguments[0]
-        return -(((y - h) / sd) ** 2) / 2 - jnp.log(_ROOT * sd)
+        return log_bell(y, h, arguments[0])
 
     def log_tail(self, y: Array, side: Array, h: Array, *arguments: Any) -> Array:
         return log_normal_tail(jnp.where(side < 0, h - y, y - h) / arguments[0])
@@ -163,6 +162,10 @@ class Angle(AbstractLaw):
     def sample(self, key: Array, h: Array, *arguments: Any) -> Array:
         """Within half a period of 0."""
         return self.near(h + arguments[0] * jax.random.normal(key), jnp.zeros(()))
+
+
+def log_bell(y: Array, h: Array, sd: Array) -> Array:
+    return -(((y - h) / sd) ** 2) / 2 - jnp.log(_ROOT * sd)
 
 
 def _both_tails(z: Array) -> tuple[Array, Array]:

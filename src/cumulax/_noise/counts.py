@@ -26,13 +26,13 @@ class Poisson(AbstractLaw):
 
     def log_density(self, y: Array, h: Array, *arguments: Any) -> Array:
         # Measured from the peak at h = y, so that a large count keeps its digits.
-        some = jnp.maximum(y, 1.0)
+        h, some = _finite(h), jnp.maximum(y, 1.0)
         stirling = -jnp.log(2 * math.pi * some) / 2 - (1 / 12 - 1 / (360 * some**2)) / some
         peak = jnp.where(y > 100, stirling, y * jnp.log(some) - y - jax.lax.lgamma(some + 1))
         return _of_count(y, _times_log(y, h / some) - (h - y) + peak)
 
     def tails(self, y: Array, h: Array, *arguments: Any) -> tuple[Array, Array]:
-        return poisson_tails(y, h, self.atom(y, h))
+        return poisson_tails(y, _finite(h), self.atom(y, h))
 
     def moments(self, h: Array, *arguments: Any) -> tuple[Array, Array]:
         return h, h
@@ -55,12 +55,12 @@ class NegativeBinomial(AbstractLaw):
         return ~(h < 0) & (arguments[0] > 0)
 
     def log_density(self, y: Array, h: Array, *arguments: Any) -> Array:
-        size = arguments[0]
+        h, size = _finite(h), arguments[0]
         ways = -log_beta(size, jnp.maximum(y, 0.0) + 1) - jnp.log(size + jnp.maximum(y, 0.0))
         return _of_count(y, ways + _times_log(y, h / (h + size)) - size * jnp.log1p(h / size))
 
     def tails(self, y: Array, h: Array, *arguments: Any) -> tuple[Array, Array]:
-        size, up = arguments[0], y >= h
+        h, size, up = _finite(h), arguments[0], y >= h
         a = jnp.where(up, y + 1, jnp.maximum(y, 1.0))
         return _round_atom(
             y, up, beta_tails(a, size, h / (h + size), size / (h + size)), self.atom(y, h, size)
@@ -111,6 +111,11 @@ class Binomial(AbstractLaw):
 
 def is_count(values: np.ndarray) -> Any:
     return np.isfinite(values) & (values >= 0) & (values == np.floor(values))
+
+
+def _finite(mean: Array) -> Array:
+    """Far out in a wide prior, an exponential overflows."""
+    return jnp.minimum(mean, 1e-8 * jnp.finfo(mean.dtype).max)
 
 
 def _of_count(y: Array, log_density: Array) -> Array:
