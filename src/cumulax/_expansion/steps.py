@@ -104,7 +104,7 @@ def error_norm(
         floor = variance * (blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
         whiten = fine = soft_whitener(now.Gamma, floor + least * variance)
         turned = []
-        if point.transition is not None:
+        if estimate.transition is not None:
             # Only what the noise adds can err in Γ, so its error is judged by its own size.
             floor += least * jnp.abs(diagonal(point.templates.Gamma))
             fine = soft_whitener(now.Gamma, floor + 10 * rounding * variance)
