@@ -103,9 +103,10 @@ def _timed(run: Callable, data: Any) -> tuple[np.ndarray, float, float]:
 
 
 def speed(options: argparse.Namespace) -> None:
-    """Time per path on 240 paths, or on 8 for many particles, and the error on those 8.
+    """Time per path on 240 paths, or on a few for the slow filters, beside a plain bootstrap's.
 
-    The reference is two filters of 25,000 particles, whose own error is taken out.
+    The figure has the distance from 50,000 particles on 8 paths, their own error included. Its
+    particles are `cx.Particles`, since the bootstrap's Euler steps have an error of their own.
     """
     import peers
 
@@ -113,44 +114,37 @@ def speed(options: argparse.Namespace) -> None:
     for name, problem in SAMPLED.items():
         data = problem.simulate(240, seed=3)[1]
         few = first(data, 8)
-        runs = {
-            "Mixture()": (_means(problem, cx.Mixture()), data),
-            "10,000 particles": (peers.bootstrap(problem, 10_000, 10), few),
-        }
+        base = _timed(peers.bootstrap(problem, 10_000, 10), first(data, 4))
+        runs, truth = {"Mixture()": (_means(problem, cx.Mixture()), data)}, np.nan
         if options.figure:
-            runs["1,000 particles"] = peers.bootstrap(problem, 1000, 10), few
-            runs |= {f"Tracking({n})": (_means(problem, cx.Tracking(n)), data) for n in (1, 3)}
+            truth = _particles(problem, 50_000, 1)(few)
+            runs["Tracking(3)"] = _means(problem, cx.Tracking(3)), data
+            runs |= {f"{n:,} particles": (_particles(problem, n, 2), few) for n in (1000, 10_000)}
             for peer, own in (("EKF", data), ("UKF", data), ("EnKF", few)):
                 runs[f"cd-dynamax {peer}"] = peers.cd_dynamax(problem, peer, 10), own
-        found = {label: _timed(*run) for label, run in runs.items()}
-        errors = _errors(problem, few, found) if options.figure else dict.fromkeys(found, np.nan)
-        base = found["10,000 particles"]
-        print(f"\n{name:18}{'ms/path':>9}{'speed':>9}{'CPU ms':>9}{'speed':>9}{'error':>8}")
-        for label, (_, clock, cores) in found.items():
-            times = f"{clock:9.3f}{base[1] / clock:9.1f}{cores:9.3f}{base[2] / cores:9.1f}"
-            print(f"{label:18}{times}{errors[label]:8.4f}", flush=True)
-        results[name] = {label: (found[label][2], errors[label]) for label in found}
+        print(f"\n{name:18}{'ms/path':>10}{'speed':>9}{'CPU ms':>10}{'speed':>9}{'error':>8}")
+        print(f"{'plain bootstrap':18}{base[1]:10.3f}{1:9.1f}{base[2]:10.3f}{1:9.1f}")
+        results[name] = points = {}
+        for label, run in runs.items():
+            mean, clock, cores = _timed(*run)
+            points[label] = cores, path_errors(mean[:8], truth).mean()
+            times = f"{clock:10.3f}{base[1] / clock:9.1f}{cores:10.3f}{base[2] / cores:9.1f}"
+            error = f"{points[label][1]:8.4f}" if options.figure else ""
+            print(f"{label:18}{times}{error}", flush=True)
     if options.figure:
         _draw(results, options.figure)
-
-
-def _errors(problem: Problem, data: Any, found: dict[str, tuple]) -> dict[str, float]:
-    """The product of the errors from two independent references holds the error of neither."""
-    one, other = (np.asarray(_particles(problem, 25_000, seed)(data)) for seed in (1, 2))
-    means = {label: own[0][: data.paths] for label, own in found.items()}
-    return {label: abs(np.mean((x - one) * (x - other))) ** 0.5 for label, x in means.items()}
 
 
 def _draw(results: dict[str, dict[str, tuple]], path: Path) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(12, 4.2), layout="constrained")
     for ax, (title, rows) in zip(axes, results.items(), strict=True):
-        for marker, (label, point) in zip("*Pxos^vD", rows.items(), strict=True):
+        for marker, (label, point) in zip("*sxP^vD", rows.items(), strict=True):
             colour = "C0" if "(" in label else "C2" if "particles" in label else "C1"
             size = 16 if marker == "*" else 8
             ax.loglog(*point, marker, color=colour, markersize=size, label=label)
         ax.set(title=title, xlabel="CPU time for a path of 100 samples, ms")
         ax.grid(alpha=0.3)
-    axes[0].set_ylabel("distance from the exact mean")
+    axes[0].set_ylabel("distance from 50,000 particles' mean")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=100)
 
