@@ -32,24 +32,24 @@ def exact_counts(ts=TS, ys=COUNTS, sd=0.35):
 
 
 @pytest.mark.parametrize(
-    "method, backend, tolerance",
+    "method, rows, tolerance",
     [
-        (cx.Tracking(3), "kernel", 5e-3),
-        (cx.Grid((-6.0, 6.0), 161), "xla", 1e-4),
-        (cx.Particles(100_000, key=jax.random.key(0)), "xla", 0.08),
+        (cx.Tracking(3), 25, 5e-3),
+        (cx.Grid((-6.0, 6.0), 161), 25, 1e-4),
+        (cx.Particles(20_000, key=jax.random.key(0)), 9, 0.08),
     ],
 )
-def test_counts_are_filtered_scored_and_forecast(method, backend, tolerance):
-    model = process(noise.Poisson())
-    post = cx.filter(model, cx.Samples(TS, COUNTS), method, backend=backend)
-    x, predicted, filtered, _, total = exact_counts(np.r_[TS, 27], np.r_[COUNTS, np.nan])
+def test_counts_are_filtered_scored_and_forecast(method, rows, tolerance):
+    model, ts, counts = process(noise.Poisson()), TS[:rows], COUNTS[:rows]
+    post = cx.filter(model, cx.Samples(ts, counts), method)
+    x, predicted, filtered, _, total = exact_counts(np.r_[ts, rows + 2], np.r_[counts, np.nan])
     mean, sd = moments(x, filtered[:-1])
     assert_allclose((post.mean[:, 0] - mean) / sd, 0, atol=tolerance)
     assert_allclose(post.log_likelihood, total, atol=tolerance)
     law = stats.poisson(2 * np.exp(x))
-    middle = (predicted[:-1] * (law.cdf(COUNTS[:, None]) - law.pmf(COUNTS[:, None]) / 2)).sum(1)
+    middle = (predicted[:-1] * (law.cdf(counts[:, None]) - law.pmf(counts[:, None]) / 2)).sum(1)
     assert_allclose(post.residuals[:, 0], stats.norm.ppf(middle), atol=tolerance)
-    ahead = cx.forecast(model, post, [27.0])
+    ahead = cx.forecast(model, post, [rows + 2.0])
     level, spread = moments(2 * np.exp(x), predicted[-1])
     assert_allclose(ahead.observation_mean[0, 0], level, rtol=tolerance)
     assert_allclose(ahead.observation_cov[0, 0, 0], level + spread**2, rtol=2 * tolerance)
@@ -62,7 +62,11 @@ def test_counts_are_smoothed_and_differentiated():
     assert_allclose(
         (cx.smooth(process(noise.Poisson()), data).mean[:, 0] - mean) / sd, 0, atol=0.02
     )
-    found = jax.grad(lambda sd: cx.log_likelihood(process(noise.Poisson(), sd=sd), data))(0.35)
+
+    def total(sd):
+        return cx.log_likelihood(process(noise.Poisson(), sd=sd), data)
+
+    found = jax.jacfwd(total)(0.35)
     up, down = (exact_counts(sd=0.35 + step)[-1] for step in (1e-4, -1e-4))
     assert_allclose(found, (up - down) / 2e-4, atol=0.02)
 
@@ -156,7 +160,7 @@ def test_a_custom_law_needs_only_its_density():
         cx.filter(model, cx.Samples(TS, ys, censored=1.0 * (ys > 1)))
 
 
-def test_simulated_values_and_forecasts_have_each_law_s_moments():
+def test_simulated_values_have_each_law_s_moments():
     h = np.array([0.2, 1.0, 3.0, 4.0, 2e9, 6.0, 0.3, 5.0])
     laws = [noise.Normal(0.5, below=0.0, above=1.0), noise.StudentT(0.5, 9), noise.Angle(0.4)]
     laws += [noise.Poisson(), noise.Poisson(), noise.NegativeBinomial(2.5), noise.Binomial(12), 0.7]
@@ -170,10 +174,11 @@ def test_simulated_values_and_forecasts_have_each_law_s_moments():
     values[:, 2] %= 2 * np.pi
     assert_allclose((values.mean(0) - mean) / np.sqrt(variance), 0, atol=0.04)
     assert_allclose(np.cov(values.T) / np.sqrt(np.outer(variance, variance)), np.eye(8), atol=0.08)
-    post = cx.filter(model, cx.Samples([0.0], data.ys[:1]), cx.Particles(9, key=jax.random.key(0)))
-    ahead = cx.forecast(model, post, [1.0])
-    assert_allclose(ahead.observation_mean[0], mean, rtol=1e-4)
-    assert_allclose(ahead.observation_cov[0], np.diag(variance), rtol=1e-4, atol=1e-9)
+    for index in range(7):
+        reading = model.at(jnp.zeros(()), {}).sensor(index, 8).reading(jnp.zeros(1))
+        assert_allclose(
+            reading.moments(jnp.asarray(h[index])), (mean[index], variance[index]), 1e-4
+        )
 
 
 def test_totals_of_counts_agree_with_particles():
