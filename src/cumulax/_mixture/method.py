@@ -80,7 +80,9 @@ class Mixture(AbstractSmoother):
             return self._single.begin(model, request, interval, path)
         main, check = Components.whole(start(self.order), self.components), None
         if request.cumulants > 1:
-            check = held(Components.whole(start(self.order - 1 or 2), self.components))
+            # With one window fewer, it does not repeat the errors of the cuts.
+            fewer = max(self.components - 1, 2)
+            check = held(Components.whole(start(self.order - 1 or 2), fewer))
         return Slices(main, check, degrees)
 
     def evolve(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
