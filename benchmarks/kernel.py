@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from fitting import double_well
-from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem, likelihood, lorenz_96
+from problems import SAMPLED, Problem, likelihood, lorenz_96
 from timing import device, race
 
 import cumulax as cx
@@ -51,19 +51,6 @@ def run(package: Any, problem: Problem, data: Any, order: int = 3, **options: An
     model = package.Model(*functions, old.noise, old.x0, old.x0_cov, old.t0)
     data, method = package.Samples(data.ts, data.values), package.Tracking(order)
     return lambda: package.filter(model, data, method, **options).mean
-
-
-def paper() -> None:
-    data = PAPER_IN_LOGS.simulate(10_000)[1]
-    cases = (PAPER, cx.SmallNoise(3)), (PAPER, cx.Balanced(3)), (PAPER_IN_LOGS, cx.Tracking(3))
-    calls = {
-        method.label(): lambda p=problem, m=method: cx.filter(p.model, data, m, **MEAN).mean
-        for problem, method in cases
-    }
-    found = race({"EKF": functools.partial(peers.cd_dynamax(PAPER, "EKF", 1), data), **calls}, 4)
-    for name, timing in found.items():
-        speed = found["EKF"].best / timing.best
-        print(f"{name}: {100 * timing.best:.1f} ns per path and row, {speed:.1f} times the EKF")
 
 
 def batches() -> None:
@@ -129,7 +116,7 @@ def larger() -> None:
         )
 
 
-PARTS = {f.__name__: f for f in (paper, batches, one_series, gradients, network, larger)}
+PARTS = {f.__name__: f for f in (batches, one_series, gradients, network, larger)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
