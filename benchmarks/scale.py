@@ -1,4 +1,4 @@
-"""How cost grows: with the dimension, the order, the batch, the series and the gradient.
+"""How cost grows: with the order, the batch, the series and the gradient.
 
 Usage: python benchmarks/scale.py [PART ...]. Each part runs in a process of its own, so that
 its compile times and its peak memory are its own.
@@ -31,19 +31,6 @@ def mean_of(model: Any, data: Any, method: Any, **options: Any) -> Any:
 
 def peak() -> str:
     return f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
-
-
-def dimension() -> None:
-    square = jnp.ones((2000, 2000))
-    for states, order, steps in ((10, 3, 100), (40, 2, 100), (20, 3, 20)):
-        problem = ring(states, steps)
-        run = mean_of(problem.model, noise(problem.ts, 200, 1.1, states // 2), cx.Balanced(order))
-        found = race({"filter": run, "product": lambda: square @ square}, 2)
-        step, flops = found["filter"].best / (200 * steps), 2 * 2000**3 / found["product"].best
-        print(
-            f"d = {states}, order {order}: {1e6 * step:.0f} µs per path and step, or "
-            f"{step * flops:.2g} flops at {flops / 1e9:.0f} GFLOP/s; {peak()}"
-        )
 
 
 def first_call() -> None:
@@ -92,7 +79,7 @@ def single_precision() -> None:
         print(f"{method.label()}: float32 is at most {error.max():.1e} standard deviations away")
 
 
-PARTS = {f.__name__: f for f in (dimension, first_call, growth, long_gradient, single_precision)}
+PARTS = {f.__name__: f for f in (first_call, growth, long_gradient, single_precision)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cx.AccuracyWarning)

@@ -24,6 +24,7 @@ class Cause(enum.StrEnum):
     OUTLIER = enum.auto()
     LARGE_RESIDUALS = enum.auto()
     COARSE_INCREMENTS = enum.auto()
+    WIDE_TOTALS = enum.auto()
     PRECISION_LOST = enum.auto()
     TIMES_BLUR = enum.auto()
     BAD_VALUE = enum.auto()

@@ -23,6 +23,7 @@ class Evidence:
         mean, cov, error_estimate, residuals: at the saved rows.
         transformed: whether the model has `coordinates`.
         folds: computes how far the sensors turn back within the posterior, at the saved rows.
+        guarded: per path, how many steps the guard changed.
     """
 
     ok: Any
@@ -35,6 +36,7 @@ class Evidence:
     residuals: Any = None
     transformed: bool = False
     folds: Callable[[], np.ndarray] | None = None
+    guarded: Any = 0
 
     def first(self, flagged: Any, array: Any) -> np.ndarray:
         """The part of an array that belongs to the first flagged path."""

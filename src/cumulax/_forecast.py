@@ -110,7 +110,8 @@ def forecast(
         if (early := (first < end) & ~np.isclose(first, end, rtol=1e-13, atol=0)).any():
             raise ValueError(
                 f"`ts` begins at {first[early][0]:.12g}, before the data end at "
-                f"{end[early][0]:.12g}. Give times on the data's own clock, not times ahead."
+                f"{end[early][0]:.12g}. Give times on the data's own clock, not times ahead, "
+                "or a number of `rows`."
             )
     backend, totals = "xla" if post.backend == "xla" else "auto", stored["data"] == "totals"
     job = Job(model, post._method, request, 1, "observation", backend, totals=totals)

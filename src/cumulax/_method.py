@@ -39,7 +39,6 @@ class Request:
         increments: whether the data are increments rather than samples.
         solver, substeps, rtol: as for `cx.filter`.
         smoothing: whether a pass back over the rows will follow.
-        large_batch: whether many paths share their steps, so that speed counts above compile time.
     """
 
     cumulants: int
@@ -50,7 +49,6 @@ class Request:
     substeps: int | None = None
     rtol: float | None = None
     smoothing: bool = False
-    large_batch: bool = False
 
 
 class Summary(NamedTuple):
@@ -157,6 +155,10 @@ class AbstractMethod(eqx.Module):
     def shares_work(self) -> bool:
         """Whether paths with the same times have much of their work in common."""
         return False
+
+    def is_scalar(self) -> bool:
+        """Whether it works on small tensors, and not on long arrays of points."""
+        return True
 
     def repeats(self, belief: Any) -> int:
         """How many times a row runs the same operations, one after another."""

@@ -77,6 +77,8 @@ class Model(eqx.Module):
             [*map(as_tree, functions.values())]
         )
         self.jump, self.totals, self.censored = _trace_floats(as_tree(jump)), 0, False
+        if isinstance(noise, str):
+            raise ValueError(f"`noise` is the text {noise!r}. Give a law, as `cx.noise.Poisson()`.")
         if (laws := read_laws(noise)) is not None or callable(noise):
             self.noise = _trace_floats(as_tree(noise) if laws is None else laws)
         else:

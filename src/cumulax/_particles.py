@@ -77,6 +77,9 @@ class Particles(AbstractMethod):
         self.key = draws.key_data(key)
         self.substeps = None if substeps is None else whole_number(substeps, "substeps")
 
+    def is_scalar(self) -> bool:
+        return False
+
     def highest_rank(self) -> int:
         return 4
 

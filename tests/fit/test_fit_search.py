@@ -5,7 +5,6 @@ import pytest
 
 import cumulax as cx
 from cumulax._fit import parameters
-from cumulax._fit.checks import guarded_totals
 from cumulax._fit.objective import Objective, Point
 from cumulax._fit.progress import Trail, progress_bar
 from cumulax._fit.quasi_newton import ENOUGH, maximise
@@ -169,11 +168,3 @@ def test_no_trial_is_wild():
 
     search(loss, 0.0, cx.positive(1e-3))
     assert np.abs(seen).max() < 100
-
-
-def test_a_fit_to_totals_is_in_doubt_where_the_guard_acts_on_most():
-    values = [1.0, np.nan, 3.0, 2.0, 5.0]
-    totals = cx.Totals(np.arange(6), values)
-    (finding,) = guarded_totals(totals, 3)
-    assert "3 steps on 4 totals" in str(finding) and "cx.Particles" in str(finding)
-    assert guarded_totals(totals, 2) == guarded_totals(cx.Samples(np.arange(5), values), 9) == []

@@ -17,7 +17,7 @@ from .._evidence import Evidence
 from .._method import AbstractMethod, Summary
 from .._model import Model
 from .folds import folds
-from .misfit import coarse_increments, large_residuals
+from .misfit import coarse_increments, guarded_totals, large_residuals
 from .state import State
 
 _MANY_STATES = 10
@@ -47,6 +47,7 @@ def gather(
         residuals,
         model.coordinates is not None,
         None if cov is None else functools.partial(folds, model, data, rows, mean, cov),
+        state.arrays["guarded"],
     )
 
 
@@ -57,7 +58,7 @@ def doubts(
     if evidence is None:
         return []
     misfit = coarse_increments(model, data, evidence) or large_residuals(evidence)
-    return misfit + method.doubts(evidence)
+    return misfit + guarded_totals(data, evidence) + method.doubts(evidence)
 
 
 def warn(findings: Sequence[Finding], stacklevel: int = 3) -> None:

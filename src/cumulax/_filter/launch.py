@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from .._arrays import is_traced
 from .._compile import is_eager, jit
 from .._data import AbstractData, Samples
-from .._grid.method import Grid
 from .._method import AbstractMethod, Request
 from .._model import Model
-from .._particles import Particles
 from .._running import backend, batch
 from .._running.backend import Choice, check_backend
 from .._running.load import Load
@@ -229,7 +227,7 @@ def _survey(job: Job, record: Record, devices: tuple | None, platform: str) -> _
         paths if record.path.ndim else None,
         record.rows,
         max(leaf.size for leaf in jax.tree.leaves(cursor.belief)),
-        not isinstance(job.method, Grid | Particles),
+        job.method.is_scalar(),
         chunks,
         paths > chunks.cpu or paths * record.rows * sizes.own >= _THREADED_BYTES,
         job.model.has_laws,

@@ -122,6 +122,22 @@ def coarse_increments(model: Model, data: AbstractData, evidence: Evidence) -> l
     ]
 
 
+def guarded_totals(data: AbstractData, evidence: Evidence) -> list[Finding]:
+    """All orders err alike on a total that is far from Gaussian, so only the guard shows it."""
+    if data.kind != "totals" or evidence.cov is None:
+        return []
+    steps, rows = np.asarray(evidence.guarded), np.isfinite(data.values).any(-1).sum(-1)
+    if not (flagged := evidence.ok & (2 * steps > rows)).any():
+        return []
+    detail = (
+        f"the guard changed {evidence.first(flagged, steps):,} steps on "
+        f"{evidence.first(flagged, rows):,} totals, as it does when h spreads widely within an "
+        "interval"
+    )
+    headline = "The likelihood is in doubt"
+    return [evidence.finding(flagged, Cause.WIDE_TOTALS, headline, detail, Remedy.PARTICLES)]
+
+
 def _spread(indices: np.ndarray, count: Any) -> np.ndarray:
     return indices[((np.arange(count) + 0.5) * len(indices) / count).astype(int)]
 

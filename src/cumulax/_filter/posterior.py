@@ -90,7 +90,9 @@ class Posterior(eqx.Module):
     @property
     def state(self) -> State:
         """Pass it as `start=` to go on from the last time."""
-        return self._kept(self._state, "`state`", "any settings")
+        if self._state is None:
+            raise NotComputed("`cx.smooth` keeps no `state` to go on from. Call `cx.filter`.")
+        return self._state
 
     @checks_arguments
     def distribution(self, index: int | tuple[int, ...]) -> AbstractDistribution:

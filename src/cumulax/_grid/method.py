@@ -84,6 +84,9 @@ class Grid(AbstractMethod):
         self.points = tuple(whole_number(n, "points", least=2 * HALF_WIDTH) for n in counts)
         self.substeps = None if substeps is None else whole_number(substeps, "substeps")
 
+    def is_scalar(self) -> bool:
+        return False
+
     def highest_rank(self) -> int:
         return 4
 
