@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -77,6 +78,11 @@ def jit(function: Callable) -> Callable:
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         arrays, others = _parted(args)
-        return _joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
+        try:
+            return _joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
+        except (ValueError, jax.errors.JaxRuntimeError):
+            # Ctrl-C fails a kernel, which sends the signal again. It is heard here, and not later.
+            time.sleep(0)
+            raise
 
     return call

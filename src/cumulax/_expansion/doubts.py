@@ -39,7 +39,8 @@ def disagreements(
     variances = np.diagonal(np.asarray(evidence.cov), axis1=-2, axis2=-1)
     # One row's estimate scatters more than the root mean square of many.
     limit = (limit**2 + (DOUBTFUL**2 - limit**2) / variances.shape[-2]) ** 0.5
-    sizes, negative = reduced(lambda *own: _sizes(*own, limit), variances, evidence.error_estimate)
+    tables = variances, evidence.error_estimate
+    sizes, negative = reduced(lambda own, estimates: _sizes(own, estimates, limit), *tables)
     sizes, negative = np.where(evidence.ok, sizes, 0.0), negative & evidence.ok
     if negative.any():
         words = Cause.NEGATIVE_VARIANCE, _HEADLINE, "a variance is negative"

@@ -93,8 +93,10 @@ class Mixture(AbstractSmoother):
     def update(self, model: Model, request: Request, interval: Interval, belief: Any) -> Outcome:
         if isinstance(belief, Series):
             return self._single.update(model, request, interval, belief)
-        still = {"start": interval.end, "length": jnp.zeros(()), "before": interval.after}
-        return _crossed(model, request, dataclasses.replace(interval, **still), belief, True)[1]
+        still = dataclasses.replace(
+            interval, start=interval.end, length=jnp.zeros(()), before=interval.after
+        )
+        return _crossed(model, request, still, belief, True)[1]
 
     def evolve_and_update(
         self, model: Model, request: Request, interval: Interval, belief: Any

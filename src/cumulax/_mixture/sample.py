@@ -47,7 +47,7 @@ def take_share(
     """After the shares `taken`, one more, and the sum of all. `degree` is the sensors'."""
     if model.has_laws:
         return take_in(model, interval, components), jnp.ones(())
-    power = _next_share(*held((model, interval, components, taken)), degree)
+    power = _next_share(held(model), held(interval), held(components), held(taken), degree)
     own = {field.name: getattr(interval, field.name) for field in dataclasses.fields(interval)}
     found = take_in(model, Share(**own, power=power), components)
     # The wider Gaussian's constant is not the power of the true one's.
