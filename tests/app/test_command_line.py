@@ -370,7 +370,7 @@ def test_fit_checks_its_result_in_the_files_terms(run):
     result = run("fit model.toml data.csv --out fit.json", config=config, data=data)
     notes = " ".join(json.loads(Path("fit.json").read_text())["notes"])
     for text in (result.err, notes, " ".join(result.out.split())):
-        assert "at day 4:" in text and "`missing` in [data]" in text
+        assert "at day 4 (data.csv, line 6):" in text and "`missing` in [data]" in text
 
 
 def test_fit_adds_profile_intervals(run):

@@ -188,7 +188,8 @@ def test_an_index_that_only_counts_is_not_taken_over_dates_in_silence():
 
 
 def test_the_import_leaves_pandas_and_matplotlib_alone():
-    program = "import sys, cumulax; print({'pandas', 'pyarrow', 'matplotlib'} & {*sys.modules})"
+    program = "import sys, cumulax; cumulax.plot.bands; "
+    program += "print({'pandas', 'pyarrow', 'matplotlib'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 

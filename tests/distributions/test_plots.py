@@ -1,5 +1,3 @@
-import subprocess
-import sys
 
 import jax.numpy as jnp
 import matplotlib.dates
@@ -112,8 +110,3 @@ def test_bad_settings(post, settings, message):
 def test_only_a_result_is_drawn(post):
     with pytest.raises(ValueError, match="is a Samples. Give a result"):
         cx.plot.bands(DATA)
-
-
-def test_importing_the_package_does_not_import_pyplot():
-    code = "import sys, cumulax; cumulax.plot.bands; sys.exit('matplotlib.pyplot' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

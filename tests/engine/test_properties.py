@@ -90,7 +90,7 @@ def test_a_large_batch_equals_single_paths(increments):
 
 def test_chunks_under_jit_with_a_stride(increments, monkeypatch):
     data, whole = increments
-    monkeypatch.setattr(memory.Sizes, "chunk", lambda self: 64)
+    monkeypatch.setattr(memory.Sizes, "chunks", lambda self: memory.Chunks(64, 64))
 
     @jax.jit
     def strided(dY):

@@ -79,7 +79,7 @@ def test_values_that_are_already_placed(backend):
 
 def test_progress_on_devices(monkeypatch):
     seen = []
-    monkeypatch.setattr(memory.Sizes, "chunk", lambda self: 2)
+    monkeypatch.setattr(memory.Sizes, "chunks", lambda self: memory.Chunks(2, 2))
     done = property(lambda _: 0, lambda _, count: seen.append(count))
     monkeypatch.setattr(watch.Watch, "done", done, raising=False)
     data, method = cx.Samples(TS, YS[:5]), cx.Balanced(1)

@@ -160,7 +160,7 @@ def test_a_path_is_the_same_alone_in_a_batch_and_under_a_derivative():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"kind": "path"}, '"increments" or "samples"'),
+        ({"kind": "path"}, '"increments", "samples" or "totals"'),
         ({"ts": [0, 2, 1]}, "goes back at row 2"),
         ({"ts": [-1, 0]}, "`t0`"),
         ({"ts": [0]}, "two times"),
