@@ -1,4 +1,3 @@
-
 import jax.numpy as jnp
 import matplotlib.dates
 import numpy as np

@@ -4,6 +4,7 @@ import dataclasses
 
 import diffrax
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -11,6 +12,8 @@ from linear_oracle import OU, SPRING, Linear, distance, uneven
 from scipy.linalg import block_diag, expm
 
 import cumulax as cx
+from cumulax._solve.solvers import CASH_KARP, HEUN, SHU_OSHER
+from cumulax._solve.stepping import step
 
 METHODS = [cx.SmallNoise(4), cx.Balanced(2), cx.Tracking(3)]
 HARD = {
@@ -187,3 +190,14 @@ def test_log_coordinates_give_the_lognormal():
     mean = 2 * np.exp(0.6)
     np.testing.assert_allclose(post.mean[0], [mean, -1], rtol=1e-6)
     np.testing.assert_allclose(post.cov[0], [[mean**2 * np.expm1(0.5), mean], [mean, 2]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [HEUN, SHU_OSHER, CASH_KARP], ids=["2", "3", "5"])
+@pytest.mark.parametrize("size", [1, 3000])
+def test_a_step_has_its_order_on_small_and_large_states(solver, size):
+    def errors(length):
+        end, estimate, _ = step(solver, lambda t, y: (1 + t) * y, 0.0, length, jnp.ones(size))
+        return np.abs([end[-1] - np.exp(length + length**2 / 2), estimate[-1]])
+
+    orders = np.log2(errors(0.04) / errors(0.02))
+    np.testing.assert_allclose(orders, [solver.accuracy + 1, solver.accuracy], atol=0.3)

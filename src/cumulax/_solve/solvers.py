@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+# With more numbers than this in one leaf, moving a state costs more than starting an operation.
+_LARGE = 2000
+
 
 class RungeKutta(diffrax.AbstractAdaptiveSolver):
     """An explicit embedded Runge–Kutta method, for a Stratonovich equation on a smooth path.
@@ -43,15 +46,55 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        """Each slope goes at once into the sums that wait for it, so none is stored.
+        def field(share: Any, y: Any) -> Any:
+            return terms.vf(t0 + share * (t1 - t0), y, args)
+
+        large = max(leaf.size for leaf in jax.tree.leaves(y0)) > _LARGE
+        change, error = (self._stored if large else self._queued)(field, terms.contr(t0, t1), y0)
+        y1 = jax.tree.map(jnp.add, y0, change)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def _stored(self, field: Callable, control: Any, y0: Any) -> tuple[Any, Any]:
+        """The step and its error. The slopes are kept, which moves the least memory."""
+        count = len(self.weights)
+
+        def summed(weights: Any, slopes: list) -> Any:
+            def leaf(*own: Any) -> Any:
+                return sum(control * weights[k] * slope for k, slope in enumerate(own))
+
+            return jax.tree.map(leaf, *slopes)
+
+        def slope(weights: Any, slopes: list) -> Any:
+            return field(weights.sum(), jax.tree.map(jnp.add, y0, summed(weights, slopes)))
+
+        def rows(stack: Any) -> list:
+            return [jax.tree.map(operator.itemgetter(k), stack) for k in range(count)]
+
+        def stage(stack: Any, given: tuple) -> tuple[Any, None]:
+            index, weights = given
+            found = slope(weights, rows(stack)[:-1])
+            return jax.tree.map(lambda old, new: old.at[index].set(new), stack, found), None
+
+        table = np.array([np.pad(row, (0, count - len(row))) for row in ((), *self.stages)])
+        if count == 2:
+            slopes = [field(0.0, y0)]
+            slopes.append(slope(jnp.asarray(table[1], float), slopes))
+        else:
+            empty = jax.tree.map(lambda y: jnp.zeros((count, *y.shape), y.dtype), y0)
+            slopes = rows(jax.lax.scan(stage, empty, (np.arange(count), table))[0])
+        errors = np.subtract(self.weights, self.embedded).tolist()
+        return summed(self.weights, slopes), summed(errors, slopes)
+
+    def _queued(self, field: Callable, control: Any, y0: Any) -> tuple[Any, Any]:
+        """The same, but each slope goes at once into the sums that wait for it, in few operations.
 
         Each leaf has a queue: the states of the stages to come, then the step, then its error.
         """
-        control, count = terms.contr(t0, t1), len(self.stages)
+        count = len(self.stages)
 
         def stage(queues: Any, given: tuple) -> tuple[Any, None]:
             share, weights = given
-            slope = terms.vf(t0 + share * (t1 - t0), jax.tree.map(lambda q: q[0], queues), args)
+            slope = field(share, jax.tree.map(lambda q: q[0], queues))
 
             def advance(queue: Any, y: Any, k: Any) -> Any:
                 moved = jnp.concatenate([queue[1:count], y[None], queue[count:]])
@@ -69,8 +112,7 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
         start = jax.tree.map(lambda y: jnp.stack([y] * count + [jnp.zeros_like(y)] * 2), y0)
         queues = jax.lax.scan(stage, start, (shares, table))[0]
         change, error = (jax.tree.map(operator.itemgetter(row), queues) for row in (-2, -1))
-        y1 = jax.tree.map(jnp.add, y0, change)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        return change, error
 
 
 HEUN = RungeKutta(2, ((1.0,),), (1 / 2, 1 / 2), (1.0, 0.0))
