@@ -6,7 +6,6 @@ import hashlib
 from typing import Any
 
 import jax
-import llvmlite.binding as llvm
 import numpy as np
 
 from . import native
@@ -59,6 +58,7 @@ class Launch:
 
 @functools.lru_cache(16)
 def ptx(text: str) -> str:
+    llvm = native.binding()
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:

@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import hashlib
+import importlib
 import threading
 from pathlib import Path
 from typing import Any
 
 import jax
 import llvmlite
-import llvmlite.binding as llvm
 
 from .._files import atomic_write
 
@@ -17,9 +17,15 @@ _LOCK = threading.Lock()
 _DIGEST = hashlib.sha256().digest_size
 
 
+def binding() -> Any:
+    """LLVM maps 170 MB, so it is loaded only when a kernel is compiled."""
+    return importlib.import_module("llvmlite.binding")
+
+
 @functools.cache
 def host() -> tuple[str, str, str]:
     """The triple, the processor and its features."""
+    llvm = binding()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -39,7 +45,7 @@ def fingerprint(text: str) -> str:
 
 
 def parse(text: str, machine: Any) -> Any:
-    module = llvm.parse_assembly(text, llvm.create_context())
+    module = binding().parse_assembly(text, binding().create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     return module
@@ -49,11 +55,11 @@ def load(text: str) -> Any:
     """An engine that holds the code. It is kept on disk beside JAX's programs, if they are."""
     triple, processor, features = host()
     # No pass optimises the text. It has been done on the graph, in a small share of the time.
-    target = llvm.Target.from_triple(triple)
+    target = binding().Target.from_triple(triple)
     machine = target.create_target_machine(processor, features, opt=1, jit=True)
     path = _cache_file(fingerprint(text))
     with _LOCK:
-        engine = llvm.create_mcjit_compiler(parse(text, machine), machine)
+        engine = binding().create_mcjit_compiler(parse(text, machine), machine)
         engine.set_object_cache(lambda _, code: _write(path, code), lambda _: _read(path))
         engine.finalize_object()
     return engine
