@@ -1,4 +1,4 @@
-"""The figures in docs/fitting.md.
+"""The accuracy of fits.
 
 python benchmarks/fitting.py known FOLDER   the Nile and the building, from rough starts
 python benchmarks/fitting.py real FOLDER    three nonlinear fits from the command line
