@@ -18,7 +18,7 @@ import cumulax as cx
 from cumulax._cli.commands.simulate import config_clock, draw
 from cumulax._config import build
 from cumulax._config.settings import read_config
-from cumulax._running.agreement import difference
+from cumulax._runtime.agreement import difference
 
 
 def cases(path: Path, folder: Path) -> Iterator[tuple]:

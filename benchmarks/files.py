@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cumulax._text import limits
+from cumulax._common.text import limits
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 CONFIG = """\

@@ -16,7 +16,7 @@ from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem
 
 import cumulax as cx
 
-sys.path.append(str(Path(__file__).parents[1] / "tests" / "gpu"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "runtime" / "gpu"))
 import described  # noqa: E402
 
 PENDULUM = SAMPLED["pendulum"]

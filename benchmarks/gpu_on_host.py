@@ -11,7 +11,7 @@ import numpy as np
 from gpu import CASES, CHOICES, described, in_this_precision
 from on_the_host import emulated
 
-from cumulax._running.agreement import difference
+from cumulax._runtime.agreement import difference
 
 PATHS, ROWS = 65, 20
 

@@ -17,6 +17,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +46,10 @@ POUND = -923.467, {"rate": (0.02545, 0.0126), "sd": (0.16705, 0.0381), "size": (
 VANS = -486.300, {"rate": (0.00621, 0.0081), "sd": (0.03226, 0.0107), "size": (8.169, 1.94)}
 EPIDEMIC = {"contact": 0.3, "reported": 0.4, "size": 20.0}
 WEEKS = 7.0 * np.arange(21)
+
+
+def _functions(model: cx.Model) -> tuple:
+    return model.drift, model.diffusion, model.observation
 
 
 def table(*columns: str) -> None:
@@ -181,7 +186,7 @@ def bearings(options: argparse.Namespace) -> None:
     for angle in (np.pi, 3.0):
         turned = np.angle(np.exp(1j * (data.ys[..., 1] + angle)))
         other = target(angle)
-        other = other.changed(**{k: vars(model)[k] for k in ("drift", "diffusion", "observation")})
+        other = eqx.tree_at(_functions, other, _functions(model))
         found = cx.filter(other, cx.Samples(ts, data.ys.at[..., 1].set(turned)))
         places = found.mean[..., :2] @ turn(angle)
         gaps = np.abs(places - post.mean[..., :2])

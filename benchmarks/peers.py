@@ -17,6 +17,8 @@ from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_u
 from problems import Problem
 
 import cumulax as cx
+from cumulax._problem.interval import Moment
+from cumulax._problem.lowering import lower
 
 
 class _Function:
@@ -53,9 +55,15 @@ def _solving(solver: Any, gap: float, steps: int) -> dict[str, Any]:
     return {"solver": solver, "dt0": gap / steps * (1 + 1e-9), "max_steps": steps + 1}
 
 
+def _at_start(model: cx.Model) -> tuple[Any, Any]:
+    """The model's functions and its prior, in the working coordinates."""
+    start = Moment(0.0, {})
+    lowered = lower(model, start)
+    return lowered.at(start), lowered.prior
+
+
 def _parameters(model: cx.Model, noise_cov: Callable) -> Any:
-    now = model.at(jnp.zeros(()), {})
-    mean, cov = model.prior()
+    now, (mean, cov) = _at_start(model)
     cov += 1e-12 * jnp.eye(mean.size)  # The UKF needs a Cholesky factor.
 
     def square(factor: Any) -> Any:
@@ -108,8 +116,7 @@ def cd_dynamax(problem: Problem, name: str, steps: int) -> Callable:
 
 def dynamax(problem: Problem, steps: int) -> Callable:
     """Its discrete EKF, as cd-dynamax ships it. Its constant Q is the diffusion at the start."""
-    now = problem.model.at(jnp.zeros(()), {})
-    (mean, cov), gap = problem.model.prior(), problem.ts[1] - problem.ts[0]
+    (now, (mean, cov)), gap = _at_start(problem.model), problem.ts[1] - problem.ts[0]
     factor, size = now.diffusion(mean), gap / steps
 
     def heun(_: Any, x: Any) -> Any:
@@ -132,8 +139,7 @@ def dynamax(problem: Problem, steps: int) -> Callable:
 
 def bootstrap(problem: Problem, count: int, steps: int) -> Callable:
     """A plain particle filter: Euler steps, and systematic resampling at every row."""
-    now = problem.model.at(jnp.zeros(()), {})
-    (mean, cov), gap = problem.model.prior(), problem.ts[1] - problem.ts[0]
+    (now, (mean, cov)), gap = _at_start(problem.model), problem.ts[1] - problem.ts[0]
     noises, size = now.diffusion(mean).shape[1], gap / steps
 
     @jax.vmap

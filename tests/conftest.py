@@ -2,6 +2,7 @@ import gc
 import importlib.util
 import os
 import pkgutil
+import sys
 from pathlib import Path
 
 import jax
@@ -25,9 +26,12 @@ jax.config.update("jax_num_cpu_devices", 2)
 matplotlib.use("Agg")
 
 # Shapes are checked at run time. The kernel's compiler has none, and makes millions of calls.
-_MODULES = pkgutil.iter_modules(importlib.util.find_spec("cumulax").submodule_search_locations)
-_CHECKED = [f"cumulax.{module.name}" for module in _MODULES if module.name != "_kernel"]
-jaxtyping.install_import_hook(_CHECKED, "beartype.beartype")
+_PACKAGE = Path(importlib.util.find_spec("cumulax").origin).parent
+_MODULES = pkgutil.iter_modules([_PACKAGE]), pkgutil.iter_modules([_PACKAGE / "_runtime"])
+_CHECKED = [f"cumulax.{module.name}" for module in _MODULES[0] if module.name != "_runtime"]
+_CHECKED += [f"cumulax._runtime.{module.name}" for module in _MODULES[1] if module.name != "kernel"]
+if sys.version_info < (3, 15):  # jaxtyping's hook fails there.
+    jaxtyping.install_import_hook(_CHECKED, "beartype.beartype")
 
 
 @pytest.fixture

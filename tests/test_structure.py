@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.quick
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "src" / "cumulax"
 # From the top. A module imports only from itself and from the lines below its own.
@@ -19,54 +21,73 @@ _cli
 _config
 __init__
 _tables plot noise
-_fit _smooth _forecast _simulate _paper
-_filter
-_running
-_kernel
-_mixture _grid _particles
-_expansion _sde _totals
-_method
-_distributions
-_tensors
-_closure
-_interval _evidence
-_model _data
-_noise _start
-_solve
-_labels _coordinates _compile
-_linalg
-_text _arrays _calls _contract _errors _files _machine _signatures _untraced
+_tasks
+_runtime _methods
+_problem
+_math
+_common
 """
 DEPTH = {name: depth for depth, line in enumerate(LAYOUT.split("\n")) for name in line.split()}
 
 
 def imported(text, package):
-    """The top-level modules of cumulax that a file of `package` imports, inside functions too."""
+    """The modules of cumulax that a file of `package` imports from, inside functions too."""
     for node in ast.walk(ast.parse(text)):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{base}.{alias.name}" for alias in node.names]
-        for first, second, *_ in (f"{name}.__init__".split(".") for name in names):
+        for first, _, rest in (name.partition(".") for name in names):
             if first == "cumulax":
-                yield second if second in DEPTH else "__init__"
+                yield rest if rest.split(".")[0] in DEPTH else "__init__"
+
+
+def imports(folder=""):
+    """Each file, as a path within the package, with each name that it imports."""
+    for path in (PACKAGE / folder).rglob("*.py"):
+        file = path.relative_to(PACKAGE).with_suffix("")
+        for name in imported(path.read_text(), ".".join(["cumulax", *file.parent.parts])):
+            yield file, name
 
 
 def test_every_form_of_import_is_seen():
-    text = "import cumulax, os\nfrom .. import plot, Model\ndef f():\n  from .._fit.api import fit"
-    assert list(imported(text, "cumulax._filter")) == ["__init__", "plot", "__init__", "_fit"]
+    text = "import cumulax, os\nfrom .. import plot, Model\ndef f():\n  from .fit.api import fit"
+    names = ["__init__", "plot", "__init__", "_tasks.fit.api.fit"]
+    assert list(imported(text, "cumulax._tasks")) == names
 
 
 def test_no_import_runs_up_the_layout():
-    files = [path.relative_to(PACKAGE).with_suffix("") for path in PACKAGE.rglob("*.py")]
-    assert {file.parts[0] for file in files} == set(DEPTH), "LAYOUT must place each module"
-    upward = []
-    for file in files:
-        own, text = file.parts[0], (PACKAGE / f"{file}.py").read_text()
-        for other in imported(text, ".".join(["cumulax", *file.parent.parts])):
-            if other != own and DEPTH[other] <= DEPTH[own]:
-                upward.append(f"{file} imports {other}")
-    assert upward == []
+    entries = {path.relative_to(PACKAGE).with_suffix("").parts[0] for path in PACKAGE.rglob("*.py")}
+    assert entries == set(DEPTH), "LAYOUT must place each module"
+    layers = ((file, file.parts[0], name.split(".")[0]) for file, name in imports())
+    assert [f"{file} imports {b}" for file, a, b in layers if a != b and DEPTH[b] <= DEPTH[a]] == []
+
+
+def test_the_runtime_knows_no_problem_and_the_kernel_no_runtime():
+    assert [name for _, name in imports("_runtime") if name.startswith("_problem")] == []
+    allowed = "_runtime.kernel.", "_math.", "_common."
+    assert [name for _, name in imports("_runtime/kernel") if not name.startswith(allowed)] == []
+
+
+LOWERED = "problem", "dynamics", "interval", "pieces", "blocks"
+
+
+def test_methods_see_only_the_lowered_problem():
+    names = {name for _, name in imports("_methods") if name.startswith("_problem")}
+    assert {name.split(".")[1] for name in names} <= set(LOWERED)
+
+
+def test_nothing_below_the_lowering_asks_for_the_kind_of_noise_or_data():
+    asking = r'\.kind\b|"(samples|increments|totals)"|isinstance\([^)]*(law|noise|block)|\.discrete'
+    files = [*PACKAGE.glob("_methods/**/*.py"), *PACKAGE.glob("_problem/blocks/*.py")]
+    files += [PACKAGE / "_problem" / f"{name}.py" for name in LOWERED[:-1]]
+    files += [PACKAGE / "_tasks/driver" / f"{name}.py" for name in ("backward", "reporting")]
+    assert [path.name for path in files if re.search(asking, path.read_text())] == []
+
+
+def test_the_tests_folders_mirror_the_layers():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - {"release"} <= {name.strip("_") for name in DEPTH}
 
 
 def test_a_type_checker_accepts_the_readme_and_rejects_data_as_a_model(tmp_path):

@@ -3,28 +3,28 @@
 from importlib.metadata import version as _version
 
 from . import noise, plot
-from ._coordinates import Bijection, Log
-from ._data import Increments, Samples, Totals, stack
-from ._errors import AccuracyWarning, FilterError
-from ._expansion.methods import Balanced, SmallNoise, Tracking
-from ._filter.api import filter, log_likelihood
-from ._filter.posterior import Posterior
-from ._filter.state import load_state, save_state
-from ._fit.api import fit
-from ._fit.load import load_fit
-from ._fit.parameters import bounded, positive
-from ._forecast import forecast
-from ._grid.method import Grid
-from ._mixture.method import Mixture
-from ._model import Model
-from ._paper.augmented import augmented
-from ._paper.equations import equations
-from ._paper.fields import gaussian_fields
-from ._particles import Particles
-from ._simulate import simulate
-from ._smooth.api import smooth
+from ._common.errors import AccuracyWarning, FilterError
+from ._math.coordinates import Bijection, Log
+from ._math.tensors.templates import Templates
+from ._methods.expansion.methods import Balanced, SmallNoise, Tracking
+from ._methods.grid.method import Grid
+from ._methods.mixture.method import Mixture
+from ._methods.particles.method import Particles
+from ._problem.data import Increments, Samples, Totals, stack
+from ._problem.model import Model
 from ._tables.api import read
-from ._tensors.templates import Templates
+from ._tasks.driver.state import load_state, save_state
+from ._tasks.filter import filter, log_likelihood
+from ._tasks.fit.api import fit
+from ._tasks.fit.load import load_fit
+from ._tasks.fit.parameters import bounded, positive
+from ._tasks.forecast import forecast
+from ._tasks.paper.augmented import augmented
+from ._tasks.paper.equations import equations
+from ._tasks.paper.fields import gaussian_fields
+from ._tasks.posterior import Posterior
+from ._tasks.simulate import simulate
+from ._tasks.smooth import smooth
 
 __version__ = _version("cumulax")
 

@@ -2,11 +2,11 @@
 
 The model's `observation` gives h, and the law says how a value y scatters round it. Each argument
 but `period` is a number, or a function of `(t, x, args)`. Sensors with laws are independent given
-the state. They serve `cx.Samples` and `cx.Totals`.
+the state. They support `cx.Samples` and `cx.Totals`.
 """
 
-from ._noise.continuous import Angle, Normal, StudentT
-from ._noise.counts import Binomial, NegativeBinomial, Poisson
-from ._noise.custom import Custom
+from ._problem.noise.continuous import Angle, Normal, StudentT
+from ._problem.noise.counts import Binomial, NegativeBinomial, Poisson
+from ._problem.noise.custom import Custom
 
 __all__ = ["Angle", "Binomial", "Custom", "NegativeBinomial", "Normal", "Poisson", "StudentT"]

@@ -11,7 +11,7 @@ STORED = np.load(program.FOLDER / "results.npz")
 # The solver's tolerance is about 1e-3 of a posterior standard deviation, which is near 0.1 here.
 CLOSE = {"rtol": 1e-3, "atol": 2e-4}
 
-pytestmark = pytest.mark.filterwarnings("ignore::cumulax.AccuracyWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::cumulax.AccuracyWarning")]
 
 
 @pytest.mark.parametrize("name", program.STREAMS)

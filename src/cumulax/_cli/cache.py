@@ -11,7 +11,7 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def default_folder() -> Path | None:
-    """None where it cannot be written, since the cache only saves time."""
+    """The cache's folder, or None if it cannot be written: the cache only saves time."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cumulax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -27,10 +27,10 @@ def mend(warning: str) -> bool:
     before it compiles, so the same run stores a whole one. The warning names only the function,
     whose other entries go too.
     """
-    folder, found = jax.config.values["jax_compilation_cache_dir"], _UNREADABLE.match(warning)
-    if not (folder and found):
+    folder, match = jax.config.values["jax_compilation_cache_dir"], _UNREADABLE.match(warning)
+    if not (folder and match):
         return False
-    entries = list(Path(folder).glob(f"{glob.escape(found[1])}-*-cache"))
+    entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
     try:
         for entry in entries:
             entry.unlink(missing_ok=True)

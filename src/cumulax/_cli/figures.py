@@ -11,12 +11,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._common.files import atomic_write
 from .._config.settings import Config
-from .._files import atomic_write
-from .._filter.posterior import Posterior
-from .._fit.profile import Profile
-from .._labels.labels import Labels
+from .._problem.labels.labels import Labels
 from .._tables.dataset import Dataset
+from .._tasks.fit.profile import Profile
+from .._tasks.posterior import Posterior
 from .scores import Scoreboard
 
 _MOST_PANELS = 10
@@ -35,7 +35,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextlib.contextmanager
 def _figure(path: Path, heights: Sequence[float], columns: int = 1) -> Iterator[np.ndarray]:
-    """Its axes, row by row. A single column of them shares its time axis."""
+    """Yield a new figure's axes, row by row, and then save it. One column shares its time axis."""
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
         yield figure.subplots(
@@ -159,7 +159,7 @@ def draw_states(
 
 
 def _draw_state(axis: Any, rows: pd.DataFrame, state: str, known: Any, color: str) -> None:
-    """Rows after the first `known` are a forecast, which is dashed and sets out from the last."""
+    """Draw one state. Rows after the first `known` are a forecast, and are dashed."""
     _draw_band(axis, rows.iloc[:known], state, "-", color)
     _draw_band(axis, rows.iloc[known - 1 :], state, "--", color)
 
@@ -172,8 +172,8 @@ def _draw_band(axis: Any, rows: pd.DataFrame, name: str, style: str, color: str)
 
 
 def _draw_data(axis: Any, dataset: Dataset, series: int, sensor: int, color: str) -> None:
-    own, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1.5
-    when, values = dataset.rows.stamps[own], dataset.values[own, sensor]
-    sides = np.zeros(len(when)) if dataset.censored is None else dataset.censored[own, sensor]
+    span, size = dataset.rows.of(series), 3 if len(dataset.values) < 500 else 1.5
+    when, values = dataset.rows.stamps[span], dataset.values[span, sensor]
+    sides = np.zeros(len(when)) if dataset.censored is None else dataset.censored[span, sensor]
     for side, marker in ((0, "."), (-1, "v"), (1, "^")):
         axis.plot(when[sides == side], values[sides == side], marker, color=color, markersize=size)

@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
 
 @contextlib.contextmanager
 def _terminal(worded: Wording) -> Iterator[None]:
-    """Warnings take one line, any name can be printed, and `kill` cleans up as Ctrl-C does."""
+    """Set up the terminal: one line for each warning, any name printable, and `kill` as Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     shown = set()

@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+from .._common.text import limits
 from .._config.overrides import parameter_values
 from .._config.settings import MAX_SEED, Config, read_config
-from .._text import limits
 
 _MOST_DEVICES = 1024
 

@@ -17,12 +17,12 @@ FIGURES = (".png", ".pdf", ".svg")
 
 
 def is_writer() -> bool:
-    """Every process holds the whole result, so only the first writes and prints it."""
+    """Whether this process writes and prints. All hold the whole result, so only the first does."""
     return jax.process_index() == 0
 
 
 def shows_progress(options: argparse.Namespace) -> bool:
-    """A bar would only clutter a log file."""
+    """Whether to show a progress bar, which would only clutter a log file."""
     return not options.quiet and is_writer() and sys.stderr.isatty()
 
 
@@ -37,7 +37,10 @@ def save_table(frame: pd.DataFrame, path: Path) -> None:
 
 
 def check_outputs(outputs: Iterable[tuple[Path | None, Sequence[str]]], *inputs: Any) -> None:
-    """Refuse before the work starts. Each output comes with its allowed endings, if it has any."""
+    """Refuse outputs that cannot be written, before the work starts.
+
+    Each output comes with the endings that it may have, if they are limited.
+    """
     given = [(path, endings) for path, endings in outputs if path is not None]
     for path, endings in given:
         for source in filter(None, inputs):

@@ -1,8 +1,6 @@
 """Stored states, with what the next file needs to line up with them: its clock and its series."""
 
-import json
-import warnings
-import zipfile
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +9,21 @@ import pandas as pd
 
 import cumulax as cx
 
+from .._common.text.spelling import normal, quoted
+from .._common.untraced import Untraced
 from .._config.settings import Config
-from .._files import atomic_write
+from .._problem.labels.stream import context_of, series_order, stream_clock
 from .._tables.dataset import Dataset, read_dataset
-from .._text.spelling import normal, quoted
-
-# An extra member of the library's archive, so that `cx.load_state` reads the file too.
-_CONTEXT = "context.json"
 
 
 def save(path: Path, state: Any, dataset: Dataset, config: Config) -> None:
-    with atomic_write(path) as draft:
-        cx.save_state(draft, state)
-        with zipfile.ZipFile(draft, "a") as archive:
-            archive.writestr(_CONTEXT, json.dumps(_context(dataset, config)))
+    cx.save_state(path, dataclasses.replace(state, context=Untraced(_context(dataset, config))))
 
 
 def load(path: Path, data: Path, config: Config) -> tuple[Any, Dataset, np.ndarray]:
     """The state, the new file's series on its clock, and the time at which each one stopped."""
     state = cx.load_state(path)
-    with zipfile.ZipFile(path) as archive:
-        stored = json.loads(archive.read(_CONTEXT)) if _CONTEXT in archive.namelist() else {}
+    stored = dict(state.context.value or {})
     if stored.get("series"):
         stored["series"] = list(map(normal, stored["series"]))
     origin = pd.Timestamp(stored["origin"]) if stored.get("origin") else None
@@ -41,11 +33,18 @@ def load(path: Path, data: Path, config: Config) -> tuple[Any, Dataset, np.ndarr
             "files a column of times."
         )
     dataset = read_dataset(data, config.data, origin)
-    if dataset.clock and not stored and config.data.origin is None:
+    if dataset.clock and origin is None and config.data.origin is None:
         raise ValueError(
-            f"{path} was stored from Python and knows no dates. Give the date of its time 0 in "
-            "[data], as in `origin = 2020-01-31`."
+            f"{path} knows no dates. Give the date of its time 0 in [data], as in "
+            "`origin = 2020-01-31`."
         )
+    if "states" not in stored:
+        # Python stored it, and is as lenient here as it is with its own states.
+        if clock := stream_clock(stored, dataset.labels, dataset.default_origin):
+            dataset = dataclasses.replace(dataset, labels=dataset.labels.on(clock))
+        order = series_order(stored, dataset.labels)
+        ends = state.times if order is None or not state.times.ndim else state.times[order]
+        return state, dataset, _join(ends, dataset, config.data.kind)
     for name, value in _context(dataset, config).items():
         if stored.get(name, value) != value:
             raise ValueError(
@@ -73,20 +72,8 @@ def _join(ends: np.ndarray, dataset: Dataset, kind: str) -> np.ndarray:
             f"{dataset.path} holds Y itself, so the increment since --state would be lost. Begin "
             "it with the last row of the file before."
         )
-    if kind == "samples" and np.isfinite(dataset.values[dataset.rows.first[same]]).any():
-        warnings.warn(
-            f"{dataset.path} begins at the time at which --state ends, and that row counts as a "
-            "new measurement. Remove it if it is a copy of the old one.",
-            stacklevel=1,
-        )
     return ends
 
 
 def _context(dataset: Dataset, config: Config) -> dict[str, Any]:
-    clock, labels = dataset.clock, dataset.labels.series
-    return {
-        "states": list(config.model.states),
-        "series": None if labels is None else [normal(str(name)) for name in labels],
-        "origin": clock and clock.origin.isoformat(),
-        "time_unit": clock and clock.unit,
-    }
+    return {"states": list(config.model.states), **context_of(dataset.labels)}

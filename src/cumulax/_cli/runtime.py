@@ -13,7 +13,7 @@ from .cache import default_folder
 
 @contextlib.contextmanager
 def configured(options: argparse.Namespace) -> Iterator[None]:
-    """JAX's settings are put back afterwards, for those who call `main` from Python."""
+    """Set JAX up for a command, and put its settings back for those who call `main` from Python."""
     settings: dict[str, Any] = {"jax_enable_x64": not options.float32}
     if options.no_cache:
         settings["jax_enable_compilation_cache"] = False

@@ -17,7 +17,7 @@ class Entry(NamedTuple):
 
 
 class Scoreboard:
-    """Takes the reference first, if there is one."""
+    """The methods' errors in `compare`. Add the reference first, if there is one."""
 
     def __init__(self, signal: np.ndarray) -> None:
         self.signal = signal
@@ -73,7 +73,7 @@ class Scoreboard:
 
 
 def _rmse(mean: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Over times and states."""
+    """Each path's root mean square error, over times and states."""
     with np.errstate(over="ignore"):
         return np.sqrt(np.mean((mean.astype(float) - target) ** 2, axis=(1, 2)))
 

@@ -4,14 +4,31 @@ import dataclasses
 
 import numpy as np
 
-from .._data import AbstractData
-from .._errors import AccuracyWarning, BadValue, Cause, FilterError, Finding, Remedy
+from .._common.errors import (
+    AccuracyWarning,
+    BadValue,
+    Cause,
+    FilterError,
+    Finding,
+    Remedy,
+    Term,
+    Words,
+    worded,
+)
+from .._common.text.spelling import quoted
+from .._problem.data import AbstractData
 from .._tables.dataset import Dataset
-from .._text.spelling import quoted
 
 # Any other remedy reads the same in Python and in a config.
 REMEDIES = {
     Remedy.LOG_COORDINATES: 'Keep a positive state positive with `coordinates = "log"`.',
+    Remedy.POSITIVE_START: (
+        'If the prior lets a positive state start below 0, set `coordinates = "log"`.'
+    ),
+    Remedy.CLIP_ARGUMENT: (
+        "If the state can leave the range of a root or a logarithm, clip the argument, as in "
+        "`sqrt(max(x, 0))`."
+    ),
     Remedy.OTHER_COORDINATES: "Try `coordinates` in which the posterior is nearer Gaussian.",
     Remedy.STIFF_SOLVER: "",
     Remedy.AFTER_START: "New rows must not come before the end of --state.",
@@ -25,34 +42,36 @@ REMEDIES = {
     ),
     Remedy.UNWRAP: 'For an angle use the law "angle", and for outliers "student-t".',
     Remedy.SAMPLE_INTEGRAL: (
-        'Read the same values with `kind = "totals"`, which serves intervals of any length. A '
+        'Read the same values with `kind = "totals"`, which supports intervals of any length. A '
         "total's `noise` is that of the increments times √Δt."
     ),
     Remedy.FLOAT64: "For more digits leave out --float32.",
     Remedy.NO_THROW: "",
     Remedy.KEEP_FAILED: "",
 }
-# A refusal of bad input is a plain sentence, which may name something of Python's.
-NAMES = {
-    "`cx.Log([0])`": '`coordinates = { log = ["NAME"] }`',
-    "`cx.Tracking`": 'the method "tracking"',
-    "`cx.Balanced`": '"balanced"',
-    "`cx.SmallNoise`": '"small-noise"',
-    "`cx.Particles`": 'the method "particles"',
-    "use `cx.Totals(ts, totals)`": 'set `kind = "totals"` in [data]',
-    'Give `kind="samples"` or `kind="totals"`': 'Set `kind = "samples"` or "totals" in [data]',
-    "`steps`": "--steps",
-    "Give `step`": "Give --step",
-    "`start` was made": "--state was made",
-    "`start` does not fit": "--state does not fit",
-    "leave out `start`": "leave out --state",
-    'call `jax.config.update("jax_enable_x64", True)`': "leave out --float32",
+TERMS = {
+    Term.START: "--state",
+    Term.STEP: "--step",
+    Term.STEPS: "--steps",
+    Term.TRACKING: 'the method "tracking"',
+    Term.MIXTURE: '"mixture"',
+    Term.BALANCED: '"balanced"',
+    Term.SMALL_NOISE: '"small-noise"',
+    Term.PARTICLES: 'the method "particles"',
+    Term.SOME_LOGS: '`coordinates = { log = ["NAME"] }`',
+    Term.USE_TOTALS: 'set `kind = "totals"` in [data]',
+    Term.GIVE_KIND: 'Set `kind = "samples"` or "totals" in [data]',
+    Term.USE_FLOAT64: "leave out --float32",
+    Term.OR_FUNCTION: "",
 }
 
 
 @dataclasses.dataclass
 class Wording:
-    """A command sets `dataset` once it has read a file, and then the `data` made from it."""
+    """Rewords messages in terms of the config and the data file.
+
+    A command sets `dataset` once it has read a file, and then the `data` made from it.
+    """
 
     dataset: Dataset | None = None
     data: AbstractData | None = None
@@ -62,13 +81,12 @@ class Wording:
             return " ".join(map(self, message.args))
         if isinstance(message, Finding):
             return message.worded(REMEDIES, self._place)
-        text = str(message)
-        for python, config in NAMES.items():
-            text = text.replace(python, config)
-        return text
+        if isinstance(message, Exception) and len(message.args) == 1:
+            return worded(message.args[0] if isinstance(message.args[0], Words) else message, TERMS)
+        return worded(message, TERMS)
 
     def _place(self, finding: Finding) -> str:
-        """By the series' name, the date and the column, since the file has no paths or indices."""
+        """Where a finding lies, by series, date and column, since a file has no array indices."""
         if self.dataset is None:
             return finding.place()
         labels, words = self.dataset.labels, []
@@ -89,16 +107,16 @@ class Wording:
         return " ".join(words)
 
     def _row(self, finding: Finding) -> int | None:
-        """The one row of the file that is meant. A forecast has none, and a time may repeat."""
+        """The file's row that a finding is about. None in a forecast, or if several rows fit."""
         if self.dataset is None or self.data is None or finding.time is None:
             return None
         rows = self.dataset.rows
-        own = rows.of(finding.path or 0)
+        span = rows.of(finding.path or 0)
         rounding = np.finfo(self.data.values.dtype).eps
-        at = np.flatnonzero(np.isclose(rows.times[own], finding.time, rtol=rounding, atol=0))
+        at = np.flatnonzero(np.isclose(rows.times[span], finding.time, rtol=rounding, atol=0))
         if len(at) > 1 and finding.row is not None:
             row = finding.row - self.data.labels.value.lead
             # A bad value is counted among the values, which may begin at the second time.
             row += finding.cause == Cause.BAD_VALUE and self.data.kind != "samples"
             at = at[at == row]
-        return own.start + int(at[0]) if len(at) == 1 else None
+        return span.start + int(at[0]) if len(at) == 1 else None

@@ -13,13 +13,13 @@ import numpy as np
 
 import cumulax as cx
 
-from .._labels.clock import Clock
-from .._labels.frame import default_names
+from .._common.errors import Words
+from .._methods.registry import METHODS
+from .._problem.labels.clock import Clock
+from .._problem.labels.frame import default_names
 from .laws import Law
 from .model import EQUATIONS, OF_THE_STATE, Coordinates, Tensor
-from .settings import Config, MethodConfig
-
-_EXPANSIONS = {"tracking": cx.Tracking, "small-noise": cx.SmallNoise, "balanced": cx.Balanced}
+from .settings import Config, MethodConfig, method_arguments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,8 +107,7 @@ def _law(law: Law, config: Config, values: dict) -> Any:
     try:
         return getattr(cx.noise, law.name)(**arguments)
     except ValueError as error:
-        reason = str(error).replace(", or a function of (t, x, args)", "")
-        raise ValueError(f"{config.path}: in model.noise, {reason}") from None
+        raise ValueError(Words(f"{config.path}: in model.noise, ", *error.args)) from None
 
 
 def _python_arguments(config: Config, values: dict) -> dict[str, Any]:
@@ -156,17 +155,11 @@ def state_names(config: Config, model: cx.Model) -> tuple[str, ...]:
 
 def make_method(method: MethodConfig) -> tuple[Any, dict[str, Any]]:
     """The method, and the keywords that go with it to `cx.filter`."""
-    where = {"backend": method.backend}
-    if method.name == "grid":
-        return cx.Grid(method.bounds, method.points, substeps=method.substeps), where
-    if method.name == "particles":
-        # The same seed in [simulate] must not give the particles the signal's own draws.
-        key = jax.random.fold_in(jax.random.key(method.seed), 2**31)
-        return cx.Particles(method.count, key=key, substeps=method.substeps), where
-    steps = {"substeps": method.substeps, "rtol": method.rtol, **where}
-    if method.name == "mixture":
-        return cx.Mixture(method.components, method.order), steps
-    return _EXPANSIONS[method.name](method.order), steps
+    # The same seed in [simulate] must not give a method the signal's own draws.
+    given = vars(method) | {"key": jax.random.fold_in(jax.random.key(method.seed), 2**31)}
+    arguments = {name: given[name] for name in method_arguments(method.name)}
+    steps = {} if "substeps" in arguments else {"substeps": method.substeps, "rtol": method.rtol}
+    return METHODS[method.name](**arguments), {"backend": method.backend, **steps}
 
 
 def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, Any]:

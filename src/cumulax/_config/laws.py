@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from .._text.expression import Expression
-from .._text.section import Section
+from .._common.text.expression import Expression
+from .._common.text.section import Section
 
 # Each law's class in `cx.noise`, and the keys that it needs, with an example of each.
 _LAWS: dict[str, tuple[str, dict[str, float]]] = {
@@ -25,7 +25,7 @@ class Law(NamedTuple):
 
 
 def read_laws(section: Section, sensors: int) -> tuple[Law, ...]:
-    """One for each sensor, or none where `noise` is plain. Beside a law, a number is `normal`."""
+    """Each sensor's noise law, or () if `noise` names no law. Among laws, a number is `normal`."""
     entries = section.entries("noise")
     if not any(map(_is_law, entries.values.values())):
         return ()

@@ -7,14 +7,14 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from .._text import limits
-from .._text.expression import NAME, Expression, parse
-from .._text.section import Section, check_name
-from .._text.spelling import quoted, suggest
+from .._common.text import limits
+from .._common.text.expression import NAME, Expression, parse
+from .._common.text.section import Section, check_name
+from .._common.text.spelling import quoted, suggest
 from .laws import Law, law_named, read_laws
 
-EQUATIONS = ("drift", "diffusion", "observation", "noise", "x0", "x0_cov", "t0", "eps", "jump")
 OF_THE_STATE = ("drift", "diffusion", "observation", "jump")
+EQUATIONS = (*OF_THE_STATE, "noise", "x0", "x0_cov", "t0", "eps", "breakpoints")
 _DECLARE = "Declare it in [parameters] or in `data.inputs`."
 _EXAMPLES = {
     "states": '["x"]',
@@ -45,7 +45,7 @@ class Tensor(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """Logs of some states, or a bijection, or with neither the plain states."""
+    """The states to take `logs` of, or a bijection. With neither, the states stay as they are."""
 
     logs: tuple[int, ...] = ()
     forward: Tensor | None = None
@@ -118,6 +118,8 @@ def read_model(
         equations["noise"] = _noise(section, sensors, names)
     if "jump" in section:
         equations["jump"] = _vector(section, "jump", size)
+    if "breakpoints" in section:
+        equations["breakpoints"] = _vector(section, "breakpoints")
     if "x0_cov" in section:
         equations["x0_cov"] = _matrix(section, "x0_cov", size)
     start = section.values.get("t0")
@@ -131,7 +133,7 @@ def read_model(
         elif key == "noise":
             known = [*parameters, *inputs, "t"]
             hint = 'Noise that depends on the state is a law: `{ law = "normal", sd = "0.1 * x" }`.'
-        elif key in ("x0", "x0_cov"):
+        elif key in ("x0", "x0_cov", "breakpoints"):
             known, hint = [*parameters, *inputs], f"`{key}` can depend on parameters and inputs."
         else:
             known, hint = [*parameters], f"`{key}` can depend on parameters only."
@@ -151,9 +153,11 @@ def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, 
     width = math.prod(noise.shape[1:])
     reads = []
     for sensor, entry in enumerate(observation.entries):
-        own = noise.entries[sensor * width : (sensor + 1) * width] if noise.shape else noise.entries
+        factor_row = (
+            noise.entries[sensor * width : (sensor + 1) * width] if noise.shape else noise.entries
+        )
         law = model.laws[sensor].arguments.values() if model.laws else ()
-        reads.append({name for each in (entry, *own, *law) for name in each.names})
+        reads.append({name for each in (entry, *factor_row, *law) for name in each.names})
     return {
         name: tuple(sensor for sensor, names in enumerate(reads) if name in names)
         for name in inputs

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._fit import stored
-from .._text.section import Section
-from .._text.spelling import quoted, suggest
+from .._common.text.section import Section
+from .._common.text.spelling import quoted, suggest
+from .._tasks.fit import stored
 from .settings import Config
 
 
 def parameter_values(
     config: Config, estimates: Path | None, settings: Sequence[str]
 ) -> dict[str, float]:
-    """The config's values, then a fit's estimates over them, then each --set."""
+    """The parameters' values. --set overrides a fit's estimates, which override the config."""
     values = config.values
     changes = [] if estimates is None else [(estimates, _read_estimates(estimates))]
     for setting in settings:

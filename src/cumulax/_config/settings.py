@@ -1,14 +1,16 @@
 """A config file as plain, checked settings."""
 
 import dataclasses
+import inspect
 import math
 from pathlib import Path
 
-from .._expansion.methods import MAX_ORDER
+from .._common.text import limits
+from .._common.text.expression import Expression
+from .._common.text.section import Section, read_toml
+from .._methods.expansion.methods import MAX_ORDER
+from .._methods.registry import METHODS
 from .._tables.settings import DataConfig, read_data_config
-from .._text import limits
-from .._text.expression import Expression
-from .._text.section import Section, read_toml
 from .model import (
     Coordinates,
     ModelConfig,
@@ -20,20 +22,11 @@ from .model import (
 )
 
 MAX_SEED = 2**32 - 1
-_EXPANSION_KEYS = ("order", "rtol")
-_METHOD_KEYS = {
-    "tracking": _EXPANSION_KEYS,
-    "small-noise": _EXPANSION_KEYS,
-    "balanced": _EXPANSION_KEYS,
-    "mixture": (*_EXPANSION_KEYS, "components"),
-    "particles": ("count", "seed"),
-    "grid": ("bounds", "points"),
-}
 
 
 @dataclasses.dataclass(frozen=True)
 class MethodConfig:
-    """`coordinates` is None where they are the model's."""
+    """The [method] table. `coordinates` is None where the method uses the model's."""
 
     name: str = "tracking"
     label: str | None = None
@@ -107,9 +100,21 @@ def read_config(path: Path) -> Config:
     return Config(path, model, parameters, data, method, simulate, compare)
 
 
+def method_arguments(name: str) -> list[str]:
+    """The arguments of a registered method that a config can give. `seed` stands for `key`."""
+    keys = {field.name for field in dataclasses.fields(MethodConfig)} | {"key"}
+    return [key for key in inspect.signature(METHODS[name].__init__).parameters if key in keys]
+
+
+def _method_keys(name: str) -> list[str]:
+    """A method that has `substeps` of its own takes no `rtol`."""
+    keys = ["seed" if key == "key" else key for key in method_arguments(name)]
+    return [key for key in keys if key != "substeps"] + ["rtol"] * ("substeps" not in keys)
+
+
 def _read_method(section: Section, model: ModelConfig) -> MethodConfig:
-    name = section.choice("name", tuple(_METHOD_KEYS), "tracking")
-    section.allow(("name", "label", "coordinates", "substeps", "backend", *_METHOD_KEYS[name]))
+    name = section.choice("name", tuple(METHODS), "tracking")
+    section.allow(("name", "label", "coordinates", "substeps", "backend", *_method_keys(name)))
     bounds, points = _read_grid(section) if name == "grid" else ((), ())
     return MethodConfig(
         name=name,

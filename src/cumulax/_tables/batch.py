@@ -1,12 +1,13 @@
-"""A table's series as the library's data."""
+"""Turning the series of a table into `Samples`, `Totals` or `Increments`."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 
-from .._data import Increments, Samples, Totals, labelled, padded
-from .._labels.rows import shared_if_equal
+from .._problem.data import Increments, Samples, Totals, labelled, padded
+from .._problem.labels.rows import shared_if_equal
 from .dataset import Dataset
 from .settings import DataConfig
 
@@ -43,6 +44,8 @@ def make_data(
             labels = dataclasses.replace(labels, lead=1)
         else:
             values = values[:, 1:]
+        if not labels.differenced:
+            _warn_of_holes(dataset, config.kind, times, values)
     paths = 0 if labels.series is None else slice(None)
     more = {}
     if dataset.censored is not None:
@@ -56,11 +59,11 @@ def make_data(
         **more,
     )
     padding = np.pad(~rows.filled, ((0, 0), (labels.lead, 0)), constant_values=True)
-    return labelled(padded(data, shared_if_equal(padding)), labels)
+    return labelled(padded(data, shared_if_equal(padding)), labels, dataset.default_origin)
 
 
 def _period_starts(dataset: Dataset) -> np.ndarray:
-    """Where each series' first period starts. A period's total covers that period and no more."""
+    """The time at which each series' first period starts. Periods that skip one are refused."""
     rows, periods = dataset.rows, dataset.labels.as_given(dataset.rows.stamps)
     starts = periods.to_timestamp()
     skips = np.r_[False, starts[1:] > rows.stamps[:-1]]
@@ -75,8 +78,36 @@ def _period_starts(dataset: Dataset) -> np.ndarray:
     return dataset.clock.times(starts[rows.first])
 
 
+def _warn_of_holes(dataset: Dataset, kind: str, times: np.ndarray, values: np.ndarray) -> None:
+    """Warn where evenly spaced rows skip one, since the next value then spans both intervals.
+
+    `times` and `values` are padded, and `times` has one more column.
+    """
+    lengths = np.ma.masked_equal(np.diff(times, axis=1), 0)
+    if not lengths.size:
+        return
+    ratios = lengths / np.ma.median(lengths, axis=1, keepdims=True)
+    # Months differ in length by up to 11%.
+    even = (np.abs(ratios - 1) < 0.12).mean(axis=1, keepdims=True) > 0.5
+    holes = (even & (ratios > 1.75)).filled(False) & ~np.isnan(values).all(-1)
+    if holes.any():
+        series, interval = np.argwhere(holes)[0]
+        rows = dataset.rows
+        row = rows.padded(np.arange(len(rows.times)))[series, interval - values.shape[1]]
+        more = f", as do {holes.sum() - 1:,} more" * int(holes.sum() > 1)
+        warnings.warn(
+            f"{dataset.place(row)}: this {kind[:-1]} spans {ratios[series, interval]:.0f} times "
+            f"the usual interval{more}. If rows are absent before it, add them with their times "
+            "and no value.",
+            stacklevel=1,
+        )
+
+
 def _check_intervals(dataset: Dataset, kind: str, timed: np.ndarray) -> None:
-    """Refuse a value over no time. `timed` marks the series whose first value has a start."""
+    """Refuse a total or an increment whose interval has no length.
+
+    `timed` marks the series whose first value has a starting time.
+    """
     rows, totals = dataset.rows, kind == "totals"
     what = "a total" if totals else "an increment"
     # An increment of 0 over no time says nothing, but a count of 0 is a measurement.

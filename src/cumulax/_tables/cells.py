@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from .._text.spelling import LOOKALIKES
+from .._common.text.spelling import LOOKALIKES
 from .columns import Table
 from .settings import DataConfig
 
@@ -21,6 +21,10 @@ def _number_pattern(decimal: str, group: str) -> str:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 # What stands before the limit in a censored cell, such as `<0.5`.
 LIMIT = "(?:[<>]=?|[≤≥≦≧⩽⩾]) *"
+CURRENCY = "[$€£¥￥₹₩₽₺₪]"
+# What may stand before a value's digits, and after them.
+OPENING = rf"(?:{LIMIT})?(?:\(?[-+]?{CURRENCY} *)?"
+CLOSING = rf"(?: *{CURRENCY})?(?:(?<=\d\d)\))?"
 ANY_NUMBER = f"(?:{_NUMBER['.']}|{_NUMBER[',']})"
 
 
@@ -29,7 +33,7 @@ def is_text(column: pd.Series) -> bool:
 
 
 def plain(cells: pd.Series) -> pd.Series:
-    """Full-width digits, typographic minus signs and no-break spaces become their ASCII forms."""
+    """Replace full-width digits, typographic minus signs and no-break spaces by ASCII."""
     return cells.str.translate(LOOKALIKES) if cells.str.contains(r"[^\x00-\x7f]").any() else cells
 
 
@@ -53,7 +57,7 @@ def read_numbers(
                 signs = np.where(cells.str.match("[<≤≦⩽]").to_numpy(bool), -1, 1)
                 sides[index] = signs * limited.to_numpy(bool)
                 cells = cells.str.replace(f"^{LIMIT}", "", regex=True)
-            texts[index] = cells[~missing]
+            texts[index] = _without_currency(table, index, cells[~missing])
     decimal = config.decimal or _decimal_mark(table, texts)
     numbers = {}
     for index in columns:
@@ -70,10 +74,25 @@ def read_numbers(
     return numbers, sides
 
 
+def _without_currency(table: Table, index: int, cells: pd.Series) -> pd.Series:
+    """Strip the sign from `$10.50` or `10,50 €`. An accountant's `($10.50)` is negative."""
+    if not cells.str.contains(CURRENCY).any():
+        return cells
+    signs = cells.str.extract(f"({CURRENCY})")[0].dropna()
+    if (other := signs != signs.iloc[0]).any():
+        problem = f"is not in {signs.iloc[0]}, as the rows above are. Convert them to one currency."
+        table.refuse(index, other, problem)
+    cells = cells.str.replace(rf"^\((.*{CURRENCY}.*)\)$", r"-\1", regex=True)
+    cells = cells.str.replace(rf"^([-+]?){CURRENCY} *", r"\1", regex=True)
+    return cells.str.replace(f" *{CURRENCY}$", "", regex=True)
+
+
 def _convert(table: Table, index: int, cells: pd.Series, decimal: str) -> pd.Series:
     if (bad := ~cells.str.fullmatch(_NUMBER[decimal])).any():
         if cells[bad].iloc[:1].str.fullmatch(ANY_NUMBER).all():
             problem = f"is no number with the decimal mark {decimal!r}. Mend it, or set `decimal`."
+        elif cells[bad].iloc[:1].str.fullmatch(rf"\({ANY_NUMBER}\)|{ANY_NUMBER}-").all():
+            problem = "is not a number. If it is negative, write it with a minus sign in front."
         elif plain(table.cells[index].loc[[bad.idxmax()]]).str.match(LIMIT).all():
             problem = (
                 "has no number for its limit. Write one, as in `<0.5`, or list the cell under "
@@ -89,7 +108,7 @@ def _convert(table: Table, index: int, cells: pd.Series, decimal: str) -> pd.Ser
 
 
 def _decimal_mark(table: Table, texts: dict[int, pd.Series]) -> str:
-    """The mark that the cells show, or the separator's usual one if nothing speaks against it."""
+    """The decimal mark that the cells show. If none does, it is the usual one for the separator."""
     usual = "," if table.separator == ";" else "."
     votes = {".": 0, ",": 0}
     doubts = []

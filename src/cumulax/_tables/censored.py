@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._text.expression import Expression
-from .._text.spelling import quoted
+from .._common.text.expression import Expression
+from .._common.text.spelling import quoted
 from .columns import Table
 
 KNOWN = "but times and inputs are known. Give the value"
@@ -30,19 +30,19 @@ def carried_sides(
     `log(y)` keeps the side of a limit on y, and `1 / y` turns it round.
     """
     columns = table.header.columns(expression)
-    found = np.zeros(len(values), np.int8)
+    carried = np.zeros(len(values), np.int8)
     for index in sorted(sides.keys() & columns.values()):
         limits, side = numbers[index], np.where(np.isnan(values), 0, sides[index])
         for step in _STEPS:
             moved = numbers | {index: limits + side * step * np.where(limits, np.abs(limits), 1.0)}
             change = expression({name: moved[each] for name, each in columns.items()}) - values
-            way = np.sign(np.nan_to_num(change)).astype(np.int8)
-            if (bad := (side != 0) & ((way == 0) | (way == -found))).any():
+            direction = np.sign(np.nan_to_num(change)).astype(np.int8)
+            if (bad := (side != 0) & ((direction == 0) | (direction == -carried))).any():
                 table.refuse(
                     index,
                     pd.Series(bad, table.cells.index),
                     f"is a limit, which puts {quoted(expression.text)} on no one side of a value. "
                     "Observe the column itself, or list the cell under `missing` in [data].",
                 )
-            found = np.where(side != 0, way, found)
-    return found
+            carried = np.where(side != 0, direction, carried)
+    return carried

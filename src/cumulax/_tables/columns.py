@@ -10,11 +10,14 @@ from typing import NoReturn
 
 import pandas as pd
 
-from .._text.expression import CONSTANTS, Expression, parse
-from .._text.spelling import fold, quoted, suggest
+from .._common.text.expression import CONSTANTS, Expression, parse
+from .._common.text.spelling import fold, quoted, suggest
 from .settings import DataConfig
 
 POSITION = re.compile(r"(?:^|`)column ([1-9]\d{0,5})(?:$|`)")
+_PLAIN_COLUMNS = ("data.series", "data.where")
+# The columns in which pharmacometric files say what a row is.
+EVENT_COLUMNS = ("EVID", "MDV", "ADDL", "II", "SS", "RATE", "DUR", "CMT", "CENS", "BLQ")
 
 
 class Header:
@@ -39,33 +42,33 @@ class Header:
         return self._folded.get(fold(name), [])
 
     def title(self, name: str, default: str) -> str:
-        """What to call a column in a result. One given by position has the header's name."""
+        """A column's name in the output. One that was given by position has the header's name."""
         if fold(name) in self._folded or name not in self:
             return name
         return self.names[self._find(name)[0]] or default
 
     def index(self, name: str, setting: str) -> int:
-        found = self._find(name)
-        if not found and POSITION.fullmatch(name):
+        matches = self._find(name)
+        if not matches and POSITION.fullmatch(name):
             raise ValueError(
                 f"{self.path} has {len(self.names)} columns, but `{setting}` asks for {name}. "
                 "Count them from 1."
             )
-        found = [index for index in found if self.names[index] == name] or found
-        if not found:
+        matches = [index for index in matches if self.names[index] == name] or matches
+        if not matches:
             raise ValueError(
                 f"{self.path} has no column {quoted(name)}, which `{setting}` needs. "
                 + suggest(name, filter(None, self.names))
             )
-        if len(found) > 1:
-            raise ValueError(f"{self.path} has {len(found)} columns {quoted(name)}. Rename one.")
-        return found[0]
+        if len(matches) > 1:
+            raise ValueError(f"{self.path} has {len(matches)} columns {quoted(name)}. Rename one.")
+        return matches[0]
 
     def expression(self, text: str, setting: str) -> Expression:
-        """`text` as the name of a column if there is one, or else as an expression of columns."""
-        if text not in self and setting != "data.series" and not POSITION.fullmatch(text):
+        """Read `text` as the name of a column if there is one, or else as an expression."""
+        if text not in self and setting not in _PLAIN_COLUMNS and not POSITION.fullmatch(text):
             try:
-                return parse(text, setting)
+                return parse(text, setting, over_rows=setting != "data.time")
             except ValueError as error:
                 raise ValueError(
                     f"{self.path} has no column {quoted(text)}. {suggest(text, self.names)} "
@@ -82,15 +85,28 @@ class Header:
         return {name: self.index(name, expression.place) for name in names}
 
     def needed(self, config: DataConfig) -> list[int]:
-        return self._read_by(dataclasses.replace(config, observed=self.sensors(config)))
+        """The columns to read: those of the settings, and those that a warning may be about."""
+        read = self._read_by(dataclasses.replace(config, observed=self.sensors(config)))
+        return sorted({*read, *self.events().values()})
+
+    def events(self) -> dict[str, int]:
+        """A pharmacometric file's doses, event columns and comment column. Other files have none.
+
+        A name such as RATE or SS is too common to tell by itself.
+        """
+        names = [name for name in ("AMT", *EVENT_COLUMNS) if name in self]
+        if not ({"EVID", "MDV", "ADDL"} & {*names} or (names and "DV" in self)):
+            return {}
+        comments = {"C": 0} if fold(self.names[0]) == "c" else {}
+        return comments | {name: self._find(name)[0] for name in names}
 
     def sensors(self, config: DataConfig) -> tuple[str, ...]:
-        """`observed`, or else `y`, or `y1`, `y2`, ..., or the only column that is left."""
+        """The observed columns. They default to `y`, or `y1`, `y2`, ..., or the only one left."""
         if config.observed or "y" in self:
             return config.observed or ("y",)
         numbered = (f"y{index}" for index in itertools.count(1))
-        if found := tuple(itertools.takewhile(self.__contains__, numbered)):
-            return found
+        if sensors := tuple(itertools.takewhile(self.__contains__, numbered)):
+            return sensors
         taken = self._read_by(config)
         left = [index for index in range(len(self.names)) if index not in taken]
         if len(left) != 1:
@@ -107,10 +123,12 @@ class Header:
 
 def sources(config: DataConfig) -> list[tuple[str, str]]:
     """Each setting that reads the table, with its text."""
-    found = [] if config.row_number else [("data.time", config.time)]
-    found += [("data.observed", text) for text in config.observed]
-    found += [("data.inputs", text) for text in config.inputs.values()]
-    return found if config.series is None else [*found, ("data.series", config.series)]
+    settings = [] if config.row_number else [("data.time", config.time)]
+    settings += [("data.time", config.time_of_day)] if config.time_of_day else []
+    settings += [("data.where", name) for name in config.where]
+    settings += [("data.observed", text) for text in config.observed]
+    settings += [("data.inputs", text) for text in config.inputs.values()]
+    return settings if config.series is None else [*settings, ("data.series", config.series)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,11 +156,14 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.header.path}, {self.unit} {row}"
 
+    def cell(self, column: int, row: int) -> str:
+        """A cell's place and text for a message, such as "data.csv, line 7, column 'y': 'n.d.'"."""
+        name, cell = self.header.names[column] or column + 1, self.cells[column].loc[row]
+        return f"{self.place(row)}, column {quoted(name)}: {quoted(str(cell))}"
+
     def refuse(self, column: int, bad: pd.Series, problem: str) -> NoReturn:
-        """Point to the first cell of `column` that is `bad`."""
+        """Raise an error that names the first `bad` cell of `column`."""
         row = int(bad.idxmax())
-        cell = self.cells[column].loc[row]
         if self.separator and row == self.cells.index[-1]:
             problem += " If the last line is a total or a note, set `skip_footer = 1` in [data]."
-        name = quoted(self.header.names[column] or column + 1)
-        raise ValueError(f"{self.place(row)}, column {name}: {quoted(str(cell))} {problem}")
+        raise ValueError(f"{self.cell(column, row)} {problem}")

@@ -1,6 +1,7 @@
-"""A table as series of times, values and inputs."""
+"""Reading a table into checked series of times, values and inputs."""
 
 import dataclasses
+import functools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._labels.clock import SECONDS, Clock, in_zone
-from .._labels.labels import Labels
-from .._labels.rows import Rows
-from .._text import limits
-from .._text.expression import Expression
-from .._text.spelling import quoted
+from .._common.text import limits
+from .._common.text.expression import Expression
+from .._common.text.spelling import quoted
+from .._problem.labels.clock import SECONDS, Clock, in_zone
+from .._problem.labels.labels import Labels
+from .._problem.labels.rows import Rows
 from .cells import read_numbers
 from .censored import KNOWN, carried_sides, refuse_limits
 from .columns import Table
-from .dates import read_dates
+from .dates import read_dates, refuse_missing_times, with_time_of_day
+from .events import warn_of_events
 from .formats import read_table
 from .inputs import fill_gaps
 from .series import read_series
@@ -38,6 +40,7 @@ class Dataset:
         values: (rows, p), with NaN for a gap.
         censored: like `values`, with −1 for "at most" and 1 for "at least"; None if there is none.
         lines: where each row stands in the source, which counts them in `unit`: "line" or "row".
+        default_origin: whether the times are dates that count from the table's earliest.
     """
 
     path: Path | str
@@ -47,6 +50,7 @@ class Dataset:
     censored: np.ndarray | None
     lines: np.ndarray
     unit: str
+    default_origin: bool
 
     @property
     def rows(self) -> Rows:
@@ -57,15 +61,15 @@ class Dataset:
         return self.labels.clock
 
     def place(self, row: int | np.integer) -> str:
-        """Such as "data.csv, line 7", for a row of `values`."""
+        """Where a row of `values` stands in the source, such as "data.csv, line 7"."""
         return f"{self.path}, {self.unit} {self.lines[row]}"
 
 
 def read_dataset(
     source: Path | pd.DataFrame, config: DataConfig, origin: pd.Timestamp | None = None
 ) -> Dataset:
-    """`origin` is the date at which the model's time is 0, where the config names none."""
-    table = read_table(source, config)
+    """Read and check a table. `origin` is the date of time 0, if the config names none."""
+    table, config = with_time_of_day(read_table(source, config), config)
     header, path = table.header, table.header.path
     time = None if config.row_number else header.expression(config.time, "data.time")
     observed = [header.expression(text, "data.observed") for text in header.sensors(config)]
@@ -79,21 +83,27 @@ def read_dataset(
     for each in numeric[len(observed) :]:
         for index in header.columns(each).values():
             refuse_limits(table, sides, index, KNOWN)
+    for each in observed:
+        for index in header.columns(each).values() if each.lags else ():
+            refuse_limits(table, sides, index, "which `diff` cannot take. Give the value")
     codes, series = read_series(table, config.series)
 
     if dated:
         times, stamps, form = dated
     else:
         times, stamps, form = *_numeric_times(table, time, numbers, codes), {}
-    values = np.stack([_evaluate(table, each, numbers) for each in observed], axis=1)
+    order = np.lexsort((times, codes)) if config.sort else np.argsort(codes, kind="stable")
+    rows = Rows(times[order], stamps[order], np.bincount(codes))
+    lag = functools.partial(_lagged, order=order, rows=rows)
+    values = np.stack([_evaluate(table, each, numbers, lag) for each in observed], axis=1)
     for each, column in zip(observed, values.T, strict=True):
         if np.isnan(column).all():
             warnings.warn(f"{path} has no values of {quoted(each.text)}.", stacklevel=1)
 
     censored = _censored(table, observed, numbers, sides, values, config.kind)
+    warn_of_events(table, values, censored, columns, order[rows.first])
 
-    order = np.lexsort((times, codes)) if config.sort else np.argsort(codes, kind="stable")
-    rows, values = Rows(times[order], stamps[order], np.bincount(codes)), values[order]
+    values = values[order]
     _check_order(table, rows, order, config)
     limits.check(
         len(rows.lengths) * int(rows.lengths.max()) * (1 + len(observed) + len(inputs)),
@@ -103,15 +113,18 @@ def read_dataset(
     )
     known = {}
     for name, each in inputs.items():
-        known[name] = fill_gaps(name, _evaluate(table, each, numbers)[order], values, rows, config)
+        column = _evaluate(table, each, numbers, lag)[order]
+        known[name] = fill_gaps(name, column, values, rows, config)
         gaps = np.isnan(known[name])[np.argsort(order)]
         _refuse_gaps(table, each, numbers, gaps, _FILL[name in config.fill])
     time_name = header.title(str(time.tree), "time") if time and is_column else "time"
     sensors = tuple(header.title(each.text, f"y{i + 1}") for i, each in enumerate(observed))
-    labels = Labels(rows, series, time_name, sensors=sensors, **form)
+    differenced = config.kind == "path" or any(each.lags for each in observed)
+    labels = Labels(rows, series, time_name, sensors=sensors, differenced=differenced, **form)
     censored = None if censored is None else censored[order]
     lines = table.cells.index.to_numpy()[order]
-    return Dataset(path, values, known, labels, censored, lines, table.unit)
+    default_origin = labels.clock is not None and not (config.origin or origin)
+    return Dataset(path, values, known, labels, censored, lines, table.unit, default_origin)
 
 
 def _censored(
@@ -127,18 +140,22 @@ def _censored(
     if kind not in ("samples", "totals"):
         refuse_limits(table, sides, min(sides), "which only samples and totals may be. Set `kind`")
     pairs = zip(observed, values.T, strict=True)
-    return np.stack([carried_sides(table, each, numbers, sides, own) for each, own in pairs], 1)
+    return np.stack(
+        [carried_sides(table, each, numbers, sides, column) for each, column in pairs], 1
+    )
 
 
 def _numeric_times(
     table: Table, time: Expression | None, numbers: dict[int, np.ndarray], codes: np.ndarray
 ) -> tuple[np.ndarray, pd.Index]:
-    """Times and stamps. With no `time`, they count the rows of each series."""
+    """The times as floats, and as the output shows them. With no `time`, they count the rows."""
     if time is None:
         times = pd.Series(codes).groupby(codes).cumcount().to_numpy(float)
     else:
         times = _evaluate(table, time, numbers)
-        _refuse_gaps(table, time, numbers, np.isnan(times), "Every row needs its time.")
+        for index in table.header.columns(time).values():
+            missing = pd.Series(np.isnan(numbers[index]), table.cells.index)
+            refuse_missing_times(table, index, missing)
     whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
     return times, pd.Index(times.astype(np.int64) if whole else times)
 
@@ -146,7 +163,10 @@ def _numeric_times(
 def _dated_times(
     table: Table, time: Expression, config: DataConfig, origin: pd.Timestamp | None
 ) -> tuple[np.ndarray, pd.Index, dict[str, Any]] | None:
-    """Times, stamps, and the fields of `Labels` that link them; None for plain numbers."""
+    """Read a column of dates or durations. Returns None if it holds plain numbers.
+
+    Otherwise it returns the model's times, the dates, and the fields of `Labels` that link them.
+    """
     (index,) = table.header.columns(time).values()
     column = table.cells[index]
     durations = column.dtype.kind == "m"
@@ -159,8 +179,7 @@ def _dated_times(
             'time in [data], as in `time_unit = "day"` or `time_unit = "year"`.'
         )
     if durations:
-        if (bad := stamps.isna()).any():
-            table.refuse(index, bad, "is missing. Every row needs its time.")
+        refuse_missing_times(table, index, stamps.isna())
         times = stamps.dt.total_seconds().to_numpy() / SECONDS[config.time_unit]
         return times, pd.Index(times), {"duration": config.time_unit}
     origin = pd.Timestamp(config.origin or origin or stamps.min())
@@ -173,11 +192,25 @@ def _dated_times(
     return clock.times(stamps), pd.DatetimeIndex(stamps), form
 
 
-def _evaluate(table: Table, expression: Expression, numbers: dict[int, np.ndarray]) -> np.ndarray:
+def _lagged(column: np.ndarray, order: np.ndarray, rows: Rows) -> np.ndarray:
+    """Each row's value at the row before it in its series. `order` sorts the table into `rows`."""
+    lagged = np.empty(len(order))
+    lagged[order] = np.roll(np.broadcast_to(column, len(order))[order], 1)
+    lagged[order[rows.first]] = np.nan
+    return lagged
+
+
+def _evaluate(
+    table: Table, expression: Expression, numbers: dict[int, np.ndarray], lag: Any = None
+) -> np.ndarray:
     """One value per row, with NaN where a column that it reads has none."""
     columns = table.header.columns(expression)
     missing = np.isnan([numbers[index] for index in columns.values()]).any(axis=0)
-    values = expression({name: numbers[index] for name, index in columns.items()})
+    values = expression({name: numbers[index] for name, index in columns.items()}, np, lag)
+    earlier = np.where(missing, np.nan, 0.0)
+    for _ in range(expression.lags):
+        earlier = lag(earlier)
+        missing |= np.isnan(earlier) & np.isnan(values)
     if (bad := ~np.isfinite(values) & ~missing).any():
         row = bad.argmax()
         given = ", ".join(f"{name} = {numbers[index][row]:g}" for name, index in columns.items())
@@ -198,6 +231,12 @@ def _refuse_gaps(
     for index in table.header.columns(expression).values():
         if (bad := gaps & np.isnan(numbers[index])).any():
             table.refuse(index, pd.Series(bad, table.cells.index), f"is missing. {remedy}")
+    if gaps.any():
+        raise ValueError(
+            f"{table.place(int(table.cells.index[gaps.argmax()]))}: {quoted(expression.text)} has "
+            "no value, for lack of one on the row before. Give the input a number for such rows "
+            "in [data], as in `fill = 0`."
+        )
 
 
 def _check_order(table: Table, rows: Rows, order: np.ndarray, config: DataConfig) -> None:

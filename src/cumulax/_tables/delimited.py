@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import dataclasses
 import itertools
 import re
 import warnings
@@ -10,14 +11,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._text import limits
-from .._text.spelling import LOOKALIKES, decode, quoted
-from .cells import LIMIT, is_missing
+from .._common.text import limits
+from .._common.text.spelling import LOOKALIKES, decode, quoted
+from .cells import OPENING, is_missing
 from .columns import Header, Table
 from .headers import NAME_THE_COLUMNS, SEPARATORS, Top, is_comment, lines_of, read_top, split
+from .selection import select_rows
 from .settings import DataConfig
 
 ROW_NAMES = "rownames"
+_MOST_CAPTIONS = 5
 
 
 def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
@@ -34,16 +37,23 @@ def read_delimited(content: bytes, path: Path, config: DataConfig) -> Table:
         except ValueError as error:
             raise ValueError(f"{error}{_hints(text, top, guessed)}") from None
         cells = _read_rows(body, top, needed, config.row_number)
-        units = len(cells) and _begins_with_units(body, top, cells, config)
-    if units:
-        warnings.warn(f"{path}: line {cells.index[0]} has no numbers; skipped.", stacklevel=1)
-        cells = cells.iloc[1:]
-    return Table(top.header, cells, top.separator, guessed)
+        table = select_rows(Table(top.header, cells, top.separator, guessed), config)
+        captions = list(
+            itertools.takewhile(
+                lambda line: _is_caption(body, top, table.cells.loc[line], config),
+                table.cells.index[:_MOST_CAPTIONS],
+            )
+        )
+    if captions:
+        first, last = captions[0], captions[-1]
+        which = f"line {first} has" if first == last else f"lines {first} to {last} have"
+        warnings.warn(f"{path}: {which} no numbers; skipped.", stacklevel=1)
+    return dataclasses.replace(table, cells=table.cells.iloc[len(captions) :])
 
 
 @contextlib.contextmanager
 def _long_fields() -> Iterator[None]:
-    """The csv module has a lower limit of its own, which the whole process shares."""
+    """Raise the csv module's limit on a field's length for a while. The whole process shares it."""
     earlier = csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
     try:
         yield
@@ -63,7 +73,7 @@ def _hints(text: str, top: Top, guessed: bool) -> str:
 
 
 def _with_row_names(text: str, top: Top, config: DataConfig) -> Top:
-    """With a first column for the rows' names, if they have any."""
+    """Add a first column to the header if the rows begin with names that it leaves out."""
     header = Header([ROW_NAMES, *top.header.names], top.header.path)
     # A header of one name shows no separator.
     for separator in config.separator or (top.separator if top.header.names[1:] else SEPARATORS):
@@ -73,7 +83,7 @@ def _with_row_names(text: str, top: Top, config: DataConfig) -> Top:
 
 
 def _has_row_names(text: str, top: Top, config: DataConfig) -> bool:
-    """R leaves its row names out of the header. They are quoted, or words, or count the rows."""
+    """Whether rows begin with names, as R writes them: in quotes, as words, or counting up."""
     opening = itertools.islice(lines_of(text), top.lines, top.lines + limits.HEADER_LINES)
     lines = [line for line in opening if line.strip() and not is_comment(line)]
     try:
@@ -97,7 +107,10 @@ def _has_row_names(text: str, top: Top, config: DataConfig) -> bool:
 
 
 def _read_rows(text: str, top: Top, needed: list[int], counted: bool) -> pd.DataFrame:
-    """Where rows are `counted` for their time, an empty one is a row too."""
+    """The `needed` columns as text, indexed by line number.
+
+    Empty rows are dropped, unless the rows are `counted` to give their times.
+    """
     line_number, separator, header = top
 
     def content_lines() -> Iterator[str]:
@@ -158,7 +171,7 @@ def _misfit(row: list[str], named: int, width: int) -> str:
 
 
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
-    """A note may run over several lines, but one that holds whole rows has lost its last quote."""
+    """Whether a quoted field holds whole rows, which means that its closing quote is missing."""
     later = [line for field in row for line in field.split("\n")[1:]]
     return any(line.count(separator) >= width - 1 and re.search(r"\d", line) for line in later)
 
@@ -167,16 +180,16 @@ def _tidy(column: list[str], rows: pd.Index) -> pd.Series:
     return pd.Series(column, index=rows, dtype="string[pyarrow]").str.strip()
 
 
-def _begins_with_units(text: str, top: Top, table: pd.DataFrame, config: DataConfig) -> bool:
-    row = table.iloc[0]
+def _is_caption(text: str, top: Top, row: pd.Series, config: DataConfig) -> bool:
+    """Whether a row under the header only describes the columns, as a row of units does."""
     if config.row_number:
         # A dash also stands for "no unit".
         if is_missing(row[row.str.strip("-") != ""].astype("string"), config.missing).any():
             return False
         # With no time to show that a row holds data, its other fields must.
-        lines = itertools.islice(lines_of(text), table.index[0] - 1, None)
+        lines = itertools.islice(lines_of(text), row.name - 1, None)
         row = pd.Series(next(split(lines, top.separator), []), dtype=object)
     cells = row.astype("string[pyarrow]").str.strip().str.translate(LOOKALIKES)
-    valued = cells.str.match(rf"(?:{LIMIT})?[-+]?[.,]?\d|.*\d{{4}}")
+    valued = cells.str.match(rf"{OPENING}[-+]?[.,]?\d|.*\d{{4}}")
     valued &= ~cells.str.match(r"1/[a-zA-Z]")
     return not valued.any() and bool((cells != "").any())

@@ -1,4 +1,4 @@
-"""Reading a DataFrame, or a data file of any format, which its first bytes tell."""
+"""Reading a DataFrame or a data file. A file's first bytes tell its format."""
 
 import dataclasses
 import io
@@ -11,40 +11,55 @@ import pandas as pd
 import pyarrow
 import pyarrow.parquet
 
-from .._text import limits
-from .._text.spelling import quoted, read_bytes
+from .._common.text import limits
+from .._common.text.spelling import quoted, read_bytes
 from .columns import Header, Table
 from .delimited import read_delimited
+from .selection import select_rows
 from .settings import DataConfig
+from .workbook import read_workbook
 
 _SPLIT = "Split the file, and use --save-state."
 
 
 def read_table(source: Path | pd.DataFrame, config: DataConfig) -> Table:
-    return _read_file(source, config) if isinstance(source, Path) else _read_frame(source, config)
+    """The needed columns, on the rows that `where` keeps."""
+    if isinstance(source, Path):
+        return _read_file(source, config)
+    return select_rows(_read_frame(source, config), config)
 
 
 def _read_file(path: Path, config: DataConfig) -> Table:
     content = read_bytes(path, limits.DATA_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise _workbook(path)
-    reader = {b"PAR1": _read_parquet, b"PK\x03\x04": _read_npz}.get(content[:4])
-    if reader is None:
+        raise _unreadable(path)
+    if content[:4] not in (b"PAR1", b"PK\x03\x04"):
         table = read_delimited(content, path, config)
     else:
         try:
-            table = reader(io.BytesIO(content), path, config)
+            table = _read_binary(io.BytesIO(content), path, config)
         except (pyarrow.ArrowException, zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
             raise ValueError(f"{path} is damaged or cut off ({error}). Export it again.") from None
-        cells = table.cells.iloc[: max(len(table.cells) - config.skip_footer, 0)]
-        table = dataclasses.replace(table, cells=cells.set_axis(range(1, len(cells) + 1)))
     if table.cells.empty:
         raise ValueError(f"{path} has no rows of data. Lines that start with # or % do not count.")
     return table
 
 
+def _read_binary(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
+    if source.getvalue().startswith(b"PAR1"):
+        table = _read_parquet(source, path, config)
+    elif "xl/workbook.xml" in zipfile.ZipFile(source).namelist():
+        return read_workbook(source, path, config)
+    else:
+        table = _read_npz(source, path, config)
+    count = max(len(table.cells) - config.skip_footer, 0)
+    cells = table.cells.iloc[:count].set_axis(range(1, count + 1))
+    originals = {index: column.iloc[:count] for index, column in table.originals.items()}
+    return select_rows(dataclasses.replace(table, cells=cells, originals=originals), config)
+
+
 def _read_frame(frame: pd.DataFrame, config: DataConfig) -> Table:
-    """The named levels of its index count as columns, after the others."""
+    """Read a DataFrame. The named levels of its index count as columns, after the others."""
     name = "The DataFrame"
     frame = frame.iloc[: max(len(frame) - config.skip_footer, 0)]
     if not len(frame):
@@ -90,7 +105,7 @@ def _read_npz(source: io.BytesIO, path: Path, config: DataConfig) -> Table:
     with zipfile.ZipFile(source) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise _workbook(path)
+            raise _unreadable(path)
         header = Header([member.filename.removesuffix(".npy") for member in members], path)
         needed = header.needed(config)
         size = sum(members[index].file_size for index in needed)
@@ -146,5 +161,8 @@ def _typed(column: pd.Series, name: str, path: Path | str) -> pd.Series:
     return column.astype("string[pyarrow]").fillna("").str.strip()
 
 
-def _workbook(path: Path) -> ValueError:
-    return ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack it.")
+def _unreadable(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is an archive, or a workbook that is locked or is not .xlsx. Unpack it, or save "
+        "the sheet as .xlsx or CSV."
+    )

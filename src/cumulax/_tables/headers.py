@@ -1,4 +1,4 @@
-"""Where the rows of a text file begin, what separates their fields, and what those are called."""
+"""Finding a text file's header, its separator and its first row of data."""
 
 import collections
 import csv
@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from .._text import limits
-from .._text.expression import NAME
-from .._text.spelling import LOOKALIKES, fold
-from .cells import ANY_NUMBER, LIMIT, MISSING
+from .._common.text import limits
+from .._common.text.expression import NAME
+from .._common.text.spelling import LOOKALIKES, fold
+from .cells import ANY_NUMBER, CLOSING, MISSING, OPENING
 from .columns import POSITION, Header, sources
 from .settings import DataConfig
 
@@ -20,7 +20,8 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! at the start of a line is a value.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%(?![^\s%]))")
 _SPACED_FIELD = re.compile(r'"([^"]*)"|(\d[\d./-]{5,9} \d\d?:\d\d\S*(?: [AP]M\b)?|[^ \t\n]+)')
-_NUMBER_OR_DATE = re.compile(rf"(?:{LIMIT})?[-+.,]*\d[-+.,/:\d TZQeE]*")
+_NUMBER_OR_DATE = re.compile(rf"{OPENING}[-+.,]*\d[-+.,/:\d TZQWeE]*{CLOSING}")
+_MOST_LEVELS = 4
 NAME_THE_COLUMNS = (
     'Name its columns in [data], as in `columns = ["time", "y"]`, or give their positions from 1, '
     "as in `time = 1` and `observed = [2]`."
@@ -28,7 +29,7 @@ NAME_THE_COLUMNS = (
 
 
 class Top(NamedTuple):
-    """`lines` counts those before the first row. The header is the last, if the file has one."""
+    """The top of a file: how many `lines` precede the rows, the separator and the header."""
 
     lines: int
     separator: str
@@ -98,10 +99,11 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _best_header(text: str, path: Path, config: DataConfig, texts: list[str]) -> tuple[Top, bool]:
-    """The line that best fits the config's columns, and whether it is a header with them all."""
+    """The line that best matches the config's columns, and whether it names all of them."""
     wanted = [(fold(text), set(re.findall(NAME, fold(text)))) for text in texts]
     best: tuple[tuple, int, str, list[str]] = ((), 0, ",", [])
     numeric_lines = 0
+    above: list[str] = []
     for number, line in _opening(text, path):
         comment = is_comment(line)
         # NumPy and MATLAB write a header as a comment, and a name may begin with a per cent sign.
@@ -111,6 +113,7 @@ def _best_header(text: str, path: Path, config: DataConfig, texts: list[str]) ->
         for reading, separator in itertools.product(readings, config.separator or SEPARATORS):
             if not any(names := _fields(reading, separator)):
                 continue
+            names = _under_levels(names, above, separator)
             folded = set(map(fold, names))
             words = not any(re.fullmatch(r"[-+.,/:\d ]+", name) for name in names)
             matches = sum(whole in folded or bool(parts & folded) for whole, parts in wanted)
@@ -119,6 +122,7 @@ def _best_header(text: str, path: Path, config: DataConfig, texts: list[str]) ->
             score = (matches, words, several, separator != " ", not comment, -numeric_lines, number)
             if score > best[0]:
                 best = score, number, separator, names
+        above = [*above, line][-_MOST_LEVELS:]
         numeric_lines += not comment and bool(re.search(r"(^|[\t;,| ])\"?[-+.]?\d", line))
         if best[0][:1] == (len(wanted),) and number > best[1] + 20:
             break
@@ -130,8 +134,30 @@ def _best_header(text: str, path: Path, config: DataConfig, texts: list[str]) ->
     return Top(number, separator, Header(names, path)), uncommented and matches == len(wanted)
 
 
+def _under_levels(names: list[str], above: list[str], separator: str) -> list[str]:
+    """The columns' names, where `names` is the last line of a header of several levels.
+
+    pandas writes a line for each level, such as the field and the ticker, and then one that names
+    only the index. A column has its top name, or all its names where the top ones repeat.
+    """
+    if len(names) < 2 or any(names[1:]) or _NUMBER_OR_DATE.fullmatch(names[0]):
+        return names
+    levels: list[list[str]] = []
+    for line in reversed(above):
+        level = _fields(line, separator)[1:]
+        gaps = any(name.lower() in MISSING for name in level)
+        if len(level) != len(names) - 1 or gaps or _all_values(level):
+            break
+        levels.insert(0, level)
+    if len(levels) < 2:
+        return names
+    if len(set(levels[0])) == len(levels[0]):
+        return [names[0], *levels[0]]
+    return [names[0], *map(" ".join, zip(*levels, strict=True))]
+
+
 def _above_the_numbers(text: str, path: Path, config: DataConfig) -> Top:
-    """Where no name leads to a header, the rows begin at the first line that holds values."""
+    """Find the rows when no name identifies a header: they begin at the first line of values."""
     lines = [
         (number, line.translate(LOOKALIKES))
         for number, line in _opening(text, path)
@@ -154,7 +180,7 @@ def _above_the_numbers(text: str, path: Path, config: DataConfig) -> Top:
 
 
 def _separator(lines: list[str]) -> str:
-    """The first that splits most lines. A comma between numbers and spaces is a decimal mark."""
+    """The first separator that splits most lines. In `1,5 2,5` the commas are decimal marks."""
     for separator in ("\t", ";", "|", ",", " "):
         rows = [_fields(line, separator) for line in lines]
         spaced = any(re.fullmatch(r"[-+]?\d+ +[-+]?\d+", field) for row in rows for field in row)
@@ -165,7 +191,7 @@ def _separator(lines: list[str]) -> str:
 
 def _begins_the_rows(fields: list[str], width: int, config: DataConfig) -> bool:
     gaps = {*MISSING, *map(str.lower, config.missing)} - {""}
-    number = f"(?:{LIMIT})?{ANY_NUMBER}"
+    number = f"{OPENING}{ANY_NUMBER}{CLOSING}"
     valued = any(re.fullmatch(number, field) or field.lower() in gaps for field in fields)
     return bool(fields) and (
         bool(_NUMBER_OR_DATE.fullmatch(fields[0])) or (valued and len(fields) == width)

@@ -1,9 +1,9 @@
-"""Known inputs with gaps. One that the model reads is filled only as `fill` says."""
+"""Filling gaps in known inputs. A gap that the model reads is filled only as `fill` says."""
 
 import numpy as np
 import pandas as pd
 
-from .._labels.rows import Rows
+from .._problem.labels.rows import Rows
 from .settings import DataConfig
 
 
@@ -22,7 +22,7 @@ def fill_gaps(
         column = previous.to_numpy()
     elif rule == "linear":
         column = _interpolated(column, rows)
-    # Any value serves where it is not read, so long as the model is finite there.
+    # Any value will do where it is not read, so long as the model is finite there.
     spare = previous.bfill().ffill().fillna(1.0).to_numpy()
     return np.where(np.isnan(column) & ~_is_read(name, values, rows, config), spare, column)
 

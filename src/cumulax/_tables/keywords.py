@@ -1,7 +1,8 @@
-"""Python's arguments as the settings of [data], and refusals in Python's terms."""
+"""Turning the arguments of `cx.read` into settings, and wording its errors for Python."""
 
 import dataclasses
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import Increments, Samples, Totals
-from .._labels.clock import read_date
-from .._text.section import Section
-from .._text.spelling import fold, quoted
+from .._common.text.section import Section
+from .._common.text.spelling import fold, quoted
+from .._problem.data import Increments, Samples, Totals
+from .._problem.labels.clock import read_date
 from .batch import make_data
 from .dataset import Dataset, read_dataset
 from .settings import DataConfig, read_data_config
@@ -52,11 +53,12 @@ def read_with(source: Any, keys: dict[str, Any], t0: Any) -> Samples | Totals | 
         message = str(error)
         for setting, argument in _IN_PYTHON.items():
             message = message.replace(setting, argument)
+        message = re.sub(r'`where = { "?(.*?)"? = (.*?) }`', r'`where={"\1": \2}`', message)
         raise ValueError(message) from None
 
 
 def _plain(value: Any) -> Any:
-    """As TOML would give it."""
+    """Convert NumPy and pandas values to the lists, dicts and scalars that TOML would give."""
     if isinstance(value, Mapping):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple | range | pd.Index | np.ndarray):

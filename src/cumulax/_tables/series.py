@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from .._text import limits
-from .._text.spelling import normal, quoted
+from .._common.text import limits
+from .._common.text.spelling import normal, quoted
 from .cells import is_text
 from .columns import Table
 
@@ -53,11 +53,11 @@ def read_series(table: Table, name: str | None) -> tuple[np.ndarray, pd.Index | 
 
 
 def _warn_if_alike(table: Table, names: pd.Series, lengths: np.ndarray) -> None:
-    """`names` holds each series' first cell."""
+    """Warn of series whose names look like misspellings. `names` holds each one's first cell."""
     seen: dict[str, str] = {}
     alike = []
     for row, name in names.items():
-        if (other := seen.setdefault(_skeleton(name), name)) != name:
+        if (other := seen.setdefault(skeleton(name), name)) != name:
             alike.append((row, other, name))
     longer = list(names[lengths > 1][:_MOST_COMPARED])
     for row, name in () if alike else names[lengths == 1][:_MOST_COMPARED].items():
@@ -82,7 +82,7 @@ def _is_slip(stray: str, name: str) -> bool:
     return name in stray or difflib.SequenceMatcher(None, stray, name).ratio() >= 0.8
 
 
-def _skeleton(name: str) -> str:
+def skeleton(name: str) -> str:
     """A name without its letter case, Latin accents, spacing and stray punctuation."""
     letters = unicodedata.normalize("NFKD", normal(name)).casefold()
     # Other scripts' marks are vowels, which `\w` would not keep.

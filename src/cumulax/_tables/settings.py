@@ -4,10 +4,10 @@ import dataclasses
 import datetime
 from typing import Any
 
-from .._labels.clock import SECONDS
-from .._text import limits
-from .._text.section import Section, check_name
-from .._text.spelling import quoted
+from .._common.text import limits
+from .._common.text.section import Section, check_name
+from .._common.text.spelling import quoted
+from .._problem.labels.clock import SECONDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +18,8 @@ class DataConfig:
         observed: empty where the header is to tell.
         read_by: for each input that nothing but sensors reads, which ones. It is no key, but comes
             from the model's equations.
+        time_of_day: a column to join to the dates in `time`. It is the second entry of that key.
+        where: by column, the values of the rows that are kept.
     """
 
     kind: str = "samples"
@@ -40,12 +42,14 @@ class DataConfig:
     row_names: bool = False
     fill: dict[str, str | float] = dataclasses.field(default_factory=dict)
     read_by: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+    time_of_day: str | None = None
+    sheet: str | int | None = None
+    where: dict[str, tuple[str | float, ...]] = dataclasses.field(default_factory=dict)
 
 
 def read_data_config(section: Section) -> DataConfig:
-    section.allow(
-        [field.name for field in dataclasses.fields(DataConfig) if field.name != "read_by"]
-    )
+    fields = [field.name for field in dataclasses.fields(DataConfig)]
+    section.allow([name for name in fields if name not in ("read_by", "time_of_day")])
     section.require("kind", 'kind = "samples"')
     if isinstance(section.values.get("inputs"), dict):
         table = section.table("inputs")
@@ -62,10 +66,14 @@ def read_data_config(section: Section) -> DataConfig:
         section.fail("separator", f'is {quoted(separator)}. Give one character, such as ";".')
     if section.flag("row_number") and "time" in section:
         section.fail("row_number", "counts the rows in place of `time`. Give only one of them.")
-    observed = section.entries("observed")
+    observed, times = section.entries("observed"), section.entries("time")
+    time = [_column(times, key) for key in times.values] if "time" in section else ["time"]
+    if len(time) not in (1, 2):
+        section.fail("time", 'must be one column, or a date and a time of day: ["Date", "Time"].')
+    numbered_sheet = type(section.values.get("sheet")) is int
     return DataConfig(
         kind=section.choice("kind", ("samples", "totals", "increments", "path")),
-        time=_column(section, "time", "time"),
+        time=time[0],
         observed=tuple(_column(observed, key) for key in observed.values),
         inputs=inputs,
         hold=section.choice("hold", ("linear", "previous"), "linear"),
@@ -83,14 +91,29 @@ def read_data_config(section: Section) -> DataConfig:
         columns=section.texts("columns"),
         row_names=section.flag("row_names"),
         fill=_read_fill(section, inputs),
+        time_of_day=time[1] if time[1:] else None,
+        sheet=section.count("sheet", limits.COLUMNS) if numbered_sheet else section.text("sheet"),
+        where=_read_where(section),
     )
 
 
-def _column(section: Section, key: str, default: str | None = None) -> Any:
+def _column(section: Section, key: str) -> Any:
     """A name or an expression. A position takes the form that an expression can hold too."""
     if type(section.values.get(key)) is int:
         return f"column {section.count(key, limits.COLUMNS)}"
-    return section.text(key, default)
+    return section.text(key)
+
+
+def _read_where(section: Section) -> dict[str, tuple[str | float, ...]]:
+    if not isinstance(section.values.get("where", {}), dict):
+        section.fail("where", 'must pair columns with values: `where = { site = "north" }`.')
+    table, where = section.table("where"), {}
+    for name in table.values:
+        values = list(table.entries(name).values.values())
+        if not values or not all(isinstance(each, str | int | float) for each in values):
+            table.fail(name, "must be text in quotes, a number, or a list of those.")
+        where[str(name)] = tuple(each if isinstance(each, str) else float(each) for each in values)
+    return where
 
 
 def _read_fill(section: Section, inputs: dict[str, str]) -> dict[str, str | float]:

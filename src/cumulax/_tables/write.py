@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._files import atomic_write
+from .._common.files import atomic_write
 from .cells import ANY_NUMBER
 
 TABLES = (".csv", ".tsv", ".txt", ".npz", ".parquet", ".pq")
@@ -31,7 +31,7 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str) -> None:
 
 
 def _inert(cells: pd.Series) -> pd.Series:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before any cell that a spreadsheet would run as a formula."""
     cells = cells.astype("string[pyarrow]")
     formula = cells.str.match(r"\s*[-+=@＝＋－＠]|[\t\r]") & ~cells.str.fullmatch(ANY_NUMBER)
     return cells.mask(formula, "'" + cells)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._filter.posterior import Posterior
-from .._forecast import Forecast
-from .._text.spelling import suggest
+from .._common.text.spelling import suggest
+from .._tasks.forecast import Forecast
+from .._tasks.posterior import Posterior
 
 
 def of_path(values: Any, rank: int, path: Any) -> np.ndarray:
@@ -70,12 +70,12 @@ def time_label(post: Any, given: str | None) -> str:
 
 
 def axis_times(post: Any, times: Any, path: Any) -> np.ndarray:
-    own = of_path(post.ts, 1, path)
+    ts = of_path(post.ts, 1, path)
     if times is None:
-        return dated(post, own)
+        return dated(post, ts)
     given = of_path(times, 1, path)
-    if given.shape != own.shape:
-        raise ValueError(f"`times` has shape {given.shape}. Give one for each row: {own.shape}.")
+    if given.shape != ts.shape:
+        raise ValueError(f"`times` has shape {given.shape}. Give one for each row: {ts.shape}.")
     if given.dtype.kind in "OSU":
         import pandas
 

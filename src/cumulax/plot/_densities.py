@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import AbstractData
-from .._filter.posterior import Posterior
-from .._signatures import Values, checks_arguments
+from .._common.signatures import Values, checks_arguments
+from .._problem.data import AbstractData
+from .._tasks.posterior import Posterior
 from ._axes import finish, new_axes, plain
 from ._choices import axis_times, column, marginal, of_path, series, time_label
 from ._known import draw_known
@@ -15,8 +15,10 @@ from ._known import draw_known
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The most times drawn, the cells up the state's axis, and the least mass in one that shows.
-_COLUMNS, _CELLS, _SLIGHT = 500, 200, 1e-4
+# The most times drawn, and the cells up the state's axis: about what a figure can resolve.
+_COLUMNS, _CELLS = 500, 200
+# A time with no heavier cell lies outside the limits. Scaling it to its peak would show a tail.
+_NEGLIGIBLE = 1e-4
 
 
 @checks_arguments
@@ -81,7 +83,7 @@ def density_over_time(
     time_name: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One state's density as a shade over time, which shows modes part and join.
+    """One state's density as a shade over time, which shows modes split and merge.
 
     It needs `cumulants="all"`. Each time is scaled to its own peak, so that a wide posterior shows
     beside a narrow one. Times with no distribution, as after a failure, stay blank.
@@ -101,10 +103,10 @@ def density_over_time(
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _COLUMNS)).round().astype(int)]
     laws = [marginal(post, row, index, path) for row in rows.tolist()]
     edges = np.linspace(*(_range(laws) if limits is None else limits), _CELLS + 1)
-    # The mass in a cell serves where a density would fall between the points, or not exist.
+    # The mass in a cell shows even where a density would fall between the points, or not exist.
     masses = np.diff(_each(laws, "cdf", edges))
     peaks = masses.max(1, keepdims=True)
-    shade = masses / np.where(peaks > _SLIGHT, peaks, np.nan)
+    shade = masses / np.where(peaks > _NEGLIGIBLE, peaks, np.nan)
 
     ax = new_axes(ax)
     borders = when[rows][:-1] + np.diff(when[rows]) / 2
@@ -120,15 +122,15 @@ def density_over_time(
 
 def _each(laws: Sequence[Any], function: str, at: np.ndarray) -> np.ndarray:
     """A row for each law, of NaN where it is narrower than its grid or has no such function."""
-    found, refusals = np.full((len(laws), len(at)), np.nan), []
+    values, refusals = np.full((len(laws), len(at)), np.nan), []
     for row, law in enumerate(laws):
         try:
-            found[row] = getattr(law, function)(at)
+            values[row] = getattr(law, function)(at)
         except ValueError as refusal:
             refusals.append(refusal)
     if len(refusals) == len(laws):
         raise refusals[-1]
-    return found
+    return values
 
 
 def _range(laws: Sequence[Any]) -> tuple[float, float]:
@@ -137,6 +139,7 @@ def _range(laws: Sequence[Any]) -> tuple[float, float]:
     if not len(ends):
         raise ValueError("No row of this path has a finite distribution. See `post.result`.")
     widths = ends[:, 2] - ends[:, 0]
+    # A diffuse prior would set the scale for all times, so unusually wide rows are left out.
     usual = widths <= 5 * np.quantile(widths, 0.8, method="lower")
     low, high = ends[usual].min(), ends[usual].max()
     margin = 0.05 * (high - low) or 1.0

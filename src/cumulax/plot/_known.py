@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._choices import axis_times, column, dated, of_path
+from .._problem.data import on_clock
+from ._choices import axis_times, column, dated, labels_of, of_path
 
 
 def draw_known(
@@ -36,6 +37,7 @@ def draw_data(
     ax: Any, post: Any, data: Any, sensor: Any, times: Any, path: Any, color: str, rates: bool
 ) -> None:
     """One sensor's values. With `rates`, totals are per unit of time, as increments always are."""
+    data = on_clock(data, labels_of(post) and labels_of(post).clock)
     values, ts = of_path(data.values, 2, path), of_path(data.ts, 1, path)
     names = data.labels.value and data.labels.value.sensors
     index, label = column(sensor, names, values.shape[1], "sensor")[0], "data"
@@ -47,7 +49,7 @@ def draw_data(
     if times is None:
         when = dated(post, ts)
     else:
-        when = _carried(ts, of_path(post.ts, 1, path), axis_times(post, times, path))
+        when = _on_axis(ts, of_path(post.ts, 1, path), axis_times(post, times, path))
     when = when[-len(values) :]
     sides = 0 * values if data.censored is None else of_path(data.censored, 2, path)[:, index]
     style = {"color": color, "markersize": 3}
@@ -57,15 +59,15 @@ def draw_data(
             ax.plot(when[limits], values[limits], marker, label=label, **style)
 
 
-def _carried(ts: np.ndarray, own: np.ndarray, when: np.ndarray) -> np.ndarray:
+def _on_axis(ts: np.ndarray, row_ts: np.ndarray, when: np.ndarray) -> np.ndarray:
     """The data's times on the axis, where the posterior has other rows, as a forecast has."""
-    if np.array_equal(ts, own):
+    if np.array_equal(ts, row_ts):
         return when
-    if np.array_equal(own, when):
+    if np.array_equal(row_ts, when):
         return ts
-    if own[-1] == own[0]:
+    if row_ts[-1] == row_ts[0]:
         raise ValueError("`times` at a single row cannot place the data. Save more rows.")
     span = when[-1] - when[0]
     if when.dtype.kind == "M":
         span = span.astype("timedelta64[us]")
-    return when[0] + (ts - own[0]) / (own[-1] - own[0]) * span
+    return when[0] + (ts - row_ts[0]) / (row_ts[-1] - row_ts[0]) * span

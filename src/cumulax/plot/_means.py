@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import AbstractData
-from .._filter.posterior import Posterior
-from .._forecast import Forecast
-from .._signatures import Values, checks_arguments
+from .._common.signatures import Values, checks_arguments
+from .._problem.data import AbstractData
+from .._tasks.forecast import Forecast
+from .._tasks.posterior import Posterior
 from ._axes import GUIDE, finish, new_axes, normal, plain
 from ._choices import axis_times, column, filtered, labels_of, marginal, of_path, series, time_label
 from ._known import draw_data, draw_known
@@ -121,15 +121,15 @@ def terms(
     time_name: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each order's share of one state's mean. The series serves while they keep shrinking."""
+    """Each order's term in one state's mean. The series is reliable while they keep shrinking."""
     path, _ = series(post, path)
-    shares = of_path(filtered(post, "terms").terms, 3, path)
-    index, name = column(state, names, shares.shape[2], "state")
+    by_order = of_path(filtered(post, "terms").terms, 3, path)
+    index, name = column(state, names, by_order.shape[2], "state")
     when = axis_times(post, times, path)
     ax = new_axes(ax)
     ax.axhline(0, **GUIDE)
-    for order, share in enumerate(shares[..., index].T, 1):
-        ax.plot(when, share, linewidth=1, label=f"order {order}")
+    for order, term in enumerate(by_order[..., index].T, 1):
+        ax.plot(when, term, linewidth=1, label=f"order {order}")
     return finish(ax, time_label(post, time_name), f"share of the mean of {name}", when)
 
 

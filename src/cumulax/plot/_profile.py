@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._fit.profile import Profile, fall_at
-from .._signatures import checks_arguments
+from .._common.signatures import checks_arguments
+from .._tasks.fit.profile import Profile, fall_at
 from ._axes import GUIDE, finish, new_axes
 
 if TYPE_CHECKING:

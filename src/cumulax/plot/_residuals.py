@@ -1,12 +1,12 @@
-"""The checks of a sensor's residuals."""
+"""Checks of a sensor's residuals, the standardised innovations."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._filter.posterior import Posterior
-from .._signatures import Values, checks_arguments
+from .._common.signatures import Values, checks_arguments
+from .._tasks.posterior import Posterior
 from ._axes import GUIDE, finish, new_axes, normal
 from ._choices import axis_times, column, filtered, labels_of, of_path, series, time_label
 
@@ -25,7 +25,7 @@ def residuals(
     time_name: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One sensor's standardised prediction errors over time, with the lines that hold 95%."""
+    """One sensor's standardised innovations over time, with the lines that hold 95%."""
     path, _ = series(post, path)
     errors, name = _errors(post, sensor, names, path)
     when = axis_times(post, times, path)
@@ -72,12 +72,12 @@ def normal_quantiles(
     names: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The sorted residuals against the standard normal's quantiles."""
+    """A Q-Q plot: the sorted residuals against the standard normal's quantiles."""
     path, _ = series(post, path)
     errors, name = _errors(post, sensor, names, path)
-    found = np.sort(errors[np.isfinite(errors)])
+    ordered = np.sort(errors[np.isfinite(errors)])
     ax = new_axes(ax)
-    ax.plot(normal((np.arange(found.size) + 0.5) / found.size), found, ".", markersize=4)
+    ax.plot(normal((np.arange(ordered.size) + 0.5) / ordered.size), ordered, ".", markersize=4)
     ax.axline((0, 0), slope=1, **GUIDE)
     return finish(ax, "standard normal quantile", f"sorted residual of {name}")
 

@@ -14,9 +14,9 @@ import numpy as np
 
 import cumulax as cx
 
-from ..._machine import cores
-from ..._running import agreement
-from ..._text import limits
+from ..._common.machine import cores
+from ..._common.text import limits
+from ..._runtime import agreement
 from ..options import whole_number
 
 _PACKAGES = ("cumulax", "jax", "jaxlib", "llvmlite", "diffrax", "equinox", "numpy")
@@ -57,11 +57,11 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _agree(name: str, data: cx.Samples) -> bool:
-    (found, first, later), (wanted, *xla) = (
+    (on_kernel, first, later), (on_xla, *xla) = (
         _timed(jax.jit(functools.partial(_TASKS[name], backend=backend)), jnp.array(9.81), data)
         for backend in ("kernel", "xla")
     )
-    gap = agreement.difference(found, wanted)
+    gap = agreement.difference(on_kernel, on_xla)
     times = f"{1e3 * later:.1f} | {1e3 * xla[1]:.1f} | {first:.1f} | {xla[0]:.1f}"
     print(f"| {name} | {gap:.1e} | {times} |", flush=True)
     return gap <= agreement.allowed()
@@ -72,9 +72,9 @@ def _timed(function: Callable, *args: Any) -> tuple[Any, float, float]:
     seconds = []
     for _ in range(3):
         start = time.perf_counter()
-        found = jax.block_until_ready(function(*args))
+        result = jax.block_until_ready(function(*args))
         seconds.append(time.perf_counter() - start)
-    return found, seconds[0], min(seconds[1:])
+    return result, seconds[0], min(seconds[1:])
 
 
 def _pendulum(gravity: Any) -> cx.Model:

@@ -10,14 +10,14 @@ from tqdm import tqdm
 
 import cumulax as cx
 
+from ..._common.text import limits
 from ..._config.build import make_method, make_model, state_names
 from ..._config.model import Coordinates
 from ..._config.settings import MethodConfig
-from ..._filter.doubts import doubts, gather
-from ..._filter.launch import rehearse
-from ..._filter.result import suited
 from ..._tables.write import TABLES
-from ..._text import limits
+from ..._tasks.diagnostics.report import findings, gather
+from ..._tasks.driver.launch import rehearse
+from ..._tasks.driver.result import suited
 from .. import runtime
 from ..options import add_model_options, add_simulation_options, load, whole_number
 from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
@@ -80,11 +80,13 @@ def run(options: argparse.Namespace) -> None:
             if not options.quiet and is_writer():
                 reason = f" ({post.backend_reason})" if post.backend_reason else ""
                 tqdm.write(f"{label}: backend {post.backend}{reason}", file=sys.stderr)
-            findings = doubts(own_model, data, method, gather(own_model, data, post.state))
+            problems = findings(
+                own_model, data, method, gather(own_model, data, post.state, corner=post._corner)
+            )
             if failure := post.result.finding():
-                findings.insert(0, suited(failure, own_model, method))
-            if findings:
-                warnings.warn(cx.AccuracyWarning(f"{label}:", *findings), stacklevel=1)
+                problems.insert(0, suited(failure, own_model, method))
+            if problems:
+                warnings.warn(cx.AccuracyWarning(f"{label}:", *problems), stacklevel=1)
             board.add(label, np.asarray(post.mean), is_reference=settings is reference)
     if not any(np.isfinite(entry.from_signal).any() for entry in board.entries):
         raise cx.FilterError("Every method failed on every path, for the reasons above.")

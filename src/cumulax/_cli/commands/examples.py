@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..._files import atomic_write
+from ..._common.files import atomic_write
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -11,14 +11,14 @@ import pandas as pd
 
 import cumulax as cx
 
+from ..._common.text import limits
 from ..._config.build import make_method, make_model, state_names
-from ..._forecast import Forecast
-from ..._labels.labels import Labels
-from ..._labels.rows import shared_if_equal
+from ..._problem.labels.labels import Labels
+from ..._problem.labels.rows import shared_if_equal
 from ..._tables.batch import make_data
 from ..._tables.dataset import Dataset, read_dataset
 from ..._tables.write import TABLES
-from ..._text import limits
+from ..._tasks.forecast import Forecast, jump_reads, without_jump
 from .. import resume, runtime
 from ..options import add_data_options, add_model_options, load, whole_number
 from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
@@ -75,10 +75,11 @@ def run(options: argparse.Namespace) -> None:
     if options.smooth:
         results = [cx.smooth(model, data, method, **keywords)]
     if options.forecast:
-        inputs = _held_inputs(dataset, options.forecast, model.jump is not None)
         # Held at its last value, a dose would be given again at every row.
-        calm = model.changed(jump=None)
-        ahead = cx.forecast(calm, post, None, inputs, rows=options.forecast, step=options.step)
+        skips_jump = jump_reads(model, dict(dataset.inputs), list(dataset.inputs))
+        inputs = _held_inputs(dataset, options.forecast, skips_jump)
+        model = without_jump(model) if skips_jump else model
+        ahead = cx.forecast(model, post, None, inputs, rows=options.forecast, step=options.step)
         results.append(ahead)
 
     states = state_names(config, model)
@@ -124,14 +125,11 @@ def _check_options(options: argparse.Namespace) -> None:
         raise ValueError("--step spaces the rows of --forecast. Give both, with a step above 0.")
 
 
-def _held_inputs(dataset: Dataset, rows: int, jumps: bool) -> dict[str, np.ndarray]:
-    habits = ["makes no jump"] * jumps + ["holds each input at its last value"] * bool(
-        dataset.inputs
-    )
-    if habits:
+def _held_inputs(dataset: Dataset, rows: int, skips_jump: bool) -> dict[str, np.ndarray]:
+    if dataset.inputs:
         warnings.warn(
-            f"The forecast {' and '.join(habits)}. To plan otherwise, add rows with the inputs and "
-            "no observations to the file.",
+            f"The forecast {'makes no jump and ' * skips_jump}holds each input at its last value. "
+            "To plan otherwise, add rows with the inputs and no observations to the file.",
             stacklevel=1,
         )
     return {

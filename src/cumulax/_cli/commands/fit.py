@@ -8,13 +8,13 @@ from typing import Any
 
 import cumulax as cx
 
+from ..._common.text import limits
+from ..._common.text.spelling import quoted, suggest
 from ..._config.build import free_parameters, make_method, make_model
-from ..._fit import stored
-from ..._fit.result import Fit, origin_of
 from ..._tables.batch import make_data
 from ..._tables.dataset import read_dataset
-from ..._text import limits
-from ..._text.spelling import quoted, suggest
+from ..._tasks.fit import stored
+from ..._tasks.fit.result import Fit, origin_of
 from .. import runtime
 from ..options import add_data_options, add_model_options, load, whole_number
 from ..output import FIGURES, check_outputs, is_writer, say, shows_progress

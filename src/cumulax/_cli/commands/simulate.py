@@ -10,12 +10,12 @@ import pandas as pd
 
 import cumulax as cx
 
+from ..._common.text import limits
 from ..._config.build import make_model, state_names
 from ..._config.settings import Config
-from ..._labels.clock import Clock
-from ..._labels.frame import make_frame
+from ..._problem.labels.clock import Clock
+from ..._problem.labels.frame import make_frame
 from ..._tables.write import TABLES
-from ..._text import limits
 from ..options import add_model_options, add_simulation_options, load
 from ..output import check_outputs, save_table, say
 
@@ -51,11 +51,20 @@ def run(options: argparse.Namespace) -> None:
 
     times, clock = np.tile(data.ts, paths), config_clock(config)
     columns: list[tuple[str, Any]] = [(settings.time, clock.dates(times) if clock else times)]
+    if settings.time_of_day is not None:
+        if clock is None:
+            raise ValueError(f"{config.path}: to simulate dates, set `origin` and `time_unit`.")
+        dates = clock.dates(times)
+        columns = [(settings.time, dates.date), (settings.time_of_day, dates.time)]
     if settings.series is not None or paths > 1:
         columns.append((settings.series or "path", np.repeat(np.arange(paths), rows)))
     columns += zip(settings.observed, observed.reshape(paths * rows, -1).T, strict=True)
     columns += [(text, np.tile(data.inputs[name], paths)) for name, text in settings.inputs.items()]
     taken = {name for name, _ in columns}
+    # The same config must select every row that is written.
+    kept = {name: wanted[0] for name, wanted in settings.where.items() if name not in taken}
+    columns += kept.items()
+    taken |= kept.keys()
     names = [f"{name}_signal" if name in taken else name for name in state_names(config, model)]
     columns += zip(names, signal.reshape(paths * rows, -1).T, strict=True)
     save_table(make_frame(columns), options.out)

@@ -1,0 +1,105 @@
+"""This checkout against an earlier commit: `against.py COMMIT [CASE ...]`.
+
+Each version runs every case in a process of its own, in turns. Times are CPU seconds, and the best
+of all rounds counts. It prints this checkout's times over the other's.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem, likelihood, lorenz_96, ring
+
+import cumulax as cx
+
+ROOT, ROUNDS, REPEATS = Path(__file__).parents[1], 2, 4
+MEAN = {"cumulants": 1, "log_likelihood": False}
+LORENZ, PENDULUM = SAMPLED["Lorenz-63"], SAMPLED["pendulum"]
+
+
+def task(
+    function: Callable, problem: Problem, paths: int | None, *rest: Any, **options: Any
+) -> Callable:
+    data = problem.simulate(paths)[1]
+    return lambda: function(problem.model, data, *rest, **options).mean
+
+
+def counts(kind: str) -> Problem:
+    functions = lambda t, x, a: -0.1 * x, lambda t, x, a: jnp.full((1, 1), 0.2)
+    model = cx.Model(*functions, lambda t, x, a: 5 * jnp.exp(x), cx.noise.Poisson(), [0.0], 0.1)
+    return Problem(model, np.arange(100.0), kind)
+
+
+def gradient() -> Callable:
+    both = jax.jit(jax.value_and_grad(likelihood(LORENZ)))
+    return lambda: both(jnp.ones(3))
+
+
+def particles(problem: Problem) -> Callable:
+    return task(cx.filter, problem, 2, cx.Particles(1000, key=jax.random.key(0)))
+
+
+CASES: dict[str, Callable[[], Callable]] = {
+    "small-noise": lambda: task(cx.filter, PAPER, 4000, cx.SmallNoise(3), **MEAN),
+    "logs": lambda: task(cx.filter, PAPER_IN_LOGS, 1000),
+    "lorenz": lambda: task(cx.filter, LORENZ, 240),
+    "one-series": lambda: task(cx.filter, PENDULUM, None),
+    "smoother": lambda: task(cx.smooth, PENDULUM, 240),
+    "gradient": gradient,
+    "mixture": lambda: task(cx.filter, PENDULUM, 48, cx.Mixture()),
+    "counts": lambda: task(cx.filter, counts("samples"), 240),
+    "totals": lambda: task(cx.filter, counts("totals"), 48, cx.Tracking(2)),
+    "five-states": lambda: task(cx.filter, lorenz_96(5), 32, **MEAN),
+    "ring-on-xla": lambda: task(cx.filter, ring(10, 20), 100, cx.Balanced(3), **MEAN),
+    "particles": lambda: particles(PENDULUM),
+    "particles-paper": lambda: particles(PAPER),
+    "grid": lambda: task(cx.filter, PAPER_IN_LOGS, 2, cx.Grid((0.02, 20.0), 64), throw=False),
+    "simulate": lambda: lambda: PAPER.simulate(300, seed=1)[0],
+}
+
+
+def measure(names: list[str]) -> dict[str, list[float]]:
+    """The first call, which compiles, and the best of the later ones."""
+    seconds = {}
+    for name in names:
+        call, times = CASES[name](), []
+        while len(times) <= REPEATS or sum(times[1:]) < 0.5:
+            start = time.process_time()
+            jax.block_until_ready(call())
+            times.append(time.process_time() - start)
+        seconds[name] = [times[0], min(times[1:])]
+    return seconds
+
+
+def main(commit: str, *chosen: str) -> None:
+    names = list(chosen or CASES)
+    if commit == "--measure":
+        return print(json.dumps(measure(names)))
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        rounds = []
+        for source in [Path(folder, "src"), ROOT / "src"] * ROUNDS:
+            command = [sys.executable, "-W", "ignore", __file__, "--measure", *names]
+            output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
+            rounds.append(list(json.loads(output).values()))
+    before, now = np.min(rounds[::2], 0), np.min(rounds[1::2], 0)
+    for name, (first, later), ratios in zip(names, now, now / before, strict=True):
+        print(f"{name}: first call {first:.2f} s ({ratios[0]:.2f}), ", end="")
+        print(f"then {1e3 * later:.2f} ms ({ratios[1]:.2f})")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

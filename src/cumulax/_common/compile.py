@@ -1,0 +1,94 @@
+"""`jit`, with the options under which XLA compiles many small kernels fastest."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+
+from .arrays import is_double, is_traced
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+
+@functools.cache
+def options() -> dict[str, Any] | None:
+    """On a CPU, XLA's older emitters compile in half the time, and the code runs as fast."""
+    if jax.default_backend() != "cpu":
+        return None
+    wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(wanted)
+    except jax.errors.JaxRuntimeError:  # An XLA that has dropped the option.
+        return None
+    return wanted
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether a call on these values would run now, under no JAX transformation."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now == jax.extend.core.get_opaque_trace_state() and not is_traced(tree)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Others:
+    """A PyTree's structure and its leaves that are no arrays, with None in the arrays' places."""
+
+    tree: Any
+    leaves: tuple
+    types: tuple
+
+
+def _parted(tree: Any) -> tuple[list, _Others]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, _Others(structure, others, tuple(map(type, others)))
+
+
+def _joined(arrays: list, others: _Others) -> Any:
+    given = iter(arrays)
+    return others.tree.unflatten([next(given) if leaf is None else leaf for leaf in others.leaves])
+
+
+def _is_concrete_double(array: Any) -> bool:
+    return array.dtype == np.float64 and not isinstance(array, jax.core.Tracer)
+
+
+def jit(function: Callable) -> Callable:
+    """Like `eqx.filter_jit`, whose overhead would take longer than a short series does.
+
+    Only the outermost `jit` may choose options.
+    """
+
+    def flat(arrays: list, others: _Others) -> tuple[list, _Others]:
+        # On a GPU, a float32 product would otherwise keep three digits.
+        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+        with jax.default_matmul_precision(precision):
+            return _parted(function(*_joined(arrays, others)))
+
+    flat.__name__ = getattr(function, "__name__", "function")
+    nested, outermost = (
+        jax.jit(flat),
+        functools.cache(lambda: jax.jit(flat, compiler_options=options())),
+    )
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        arrays, others = _parted(args)
+        if not is_double():  # JAX would mix up the types of arrays that were made in float64.
+            arrays = [np.asarray(x) if _is_concrete_double(x) else x for x in arrays]
+        try:
+            return _joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
+        except (ValueError, jax.errors.JaxRuntimeError):
+            # Ctrl-C fails a kernel, which sends the signal again. It is heard here, and not later.
+            time.sleep(0)
+            raise
+
+    return call

@@ -1,1 +1,0 @@
-"""One driver for every method, and the posterior that it returns."""

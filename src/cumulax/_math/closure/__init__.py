@@ -1,0 +1,1 @@
+"""Cumulant closure of the filtering equations at any order, derived symbolically without JAX."""

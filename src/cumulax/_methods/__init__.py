@@ -1,0 +1,1 @@
+"""The filters, behind the protocol in `protocol.py`."""

@@ -1,0 +1,127 @@
+"""The filter that runs an expansion, and its belief: cumulants as a series in the noise's size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._math.closure.system import System
+from ..._math.closure.terms import Template
+from ..._math.distributions.hermite import Hermite
+from ..._math.linalg import matmul
+from ..._math.tensors.derivatives import taylor
+from ..._math.tensors.einsum import einsum, on_legs
+from ..._math.tensors.templates import Templates
+from ..._problem.blocks.base import Sensor, Value
+from ..._problem.dynamics import Coefficients
+from ..._problem.interval import Interval
+from ..._problem.problem import Problem
+from ..protocol import AbstractBelief, AbstractFilter, Outcome, Request, Summary
+from .evolve import evolve
+from .jump import jump
+from .laws import average
+from .smoother import SeriesSmoother
+from .transform import user_cumulants
+from .update import update
+
+REFERENCE = "templates/reference"
+
+
+def saved_name(template: Template) -> str:
+    return f"templates/tensors/xi{template.xi}_zeta{template.zeta}_grade{template.grade}"
+
+
+class Series(AbstractBelief):
+    """Cumulants as a series. Results sum the grades below `order`; one more may be stored."""
+
+    templates: Templates
+    order: int = eqx.field(static=True)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.templates.cumulant(0, self.order)
+
+    def summary(self, problem: Problem, request: Request) -> Summary:
+        def cumulants(order: int, count: int) -> tuple[Array, ...]:
+            return user_cumulants(problem.coordinates, self.templates, order, count)
+
+        summary = Summary(cumulants(self.order, request.cumulants))
+        if request.distribution:
+            summary = summary._replace(distribution=self._edgeworth(problem))
+        if request.cumulants < 2:
+            return summary
+        if self.templates.system.moving:
+            # Unless the model is linear, a check replaces this.
+            return summary._replace(error_estimate=jnp.zeros_like(summary.cumulants[0]))
+        means = [cumulants(order, 1)[0] for order in range(1, max(self.order, 2) + 1)]
+        terms = jnp.diff(jnp.stack(means), axis=0, prepend=0.0)
+        return summary._replace(terms=terms[: self.order], error_estimate=jnp.abs(terms[-1]))
+
+    def _edgeworth(self, problem: Problem) -> Hermite:
+        templates = self.templates
+        places = {(t.grade, t.rank) for t in templates.tensors if t.rank and t.grade}
+        corrections: dict[Any, Any] = {
+            (grade, rank): templates.term(rank, grade)
+            for grade, rank in sorted(places)
+            if grade < self.order
+        }
+        mean = templates.reference + templates.mu
+        return Hermite(mean, templates.Gamma, corrections, self.order, problem.coordinates)
+
+    def observed(self, now: Coefficients) -> tuple[Array, Array]:
+        """The moments of h, which are exact for a Gaussian state and a quadratic sensor."""
+        mean, cov = (self.templates.cumulant(rank, self.order) for rank in (1, 2))
+        degree = min(self.templates.system.degrees.observation, self.order, 2)
+        value, slope, *curvature = taylor(now.observation, mean, degree)
+        spread = matmul(matmul(slope, cov), slope.T)
+        if not curvature:
+            return value, spread
+        product = on_legs(cov, curvature[0], [2])
+        spread += 0.5 * einsum(product, "pij", product, "qji", "pq")
+        return value + 0.5 * einsum(curvature[0], "pij", cov, "ij", "p"), spread
+
+    def centre(self) -> Float[Array, " d"]:
+        return self.templates.reference
+
+    def average(self, sensor: Sensor, function: Callable, value: Value | None = None) -> Array:
+        return average(sensor, self.templates, function, value)
+
+    def saved(self) -> dict[str, Any]:
+        tensors = {saved_name(t): tensor for t, tensor in self.templates.tensors.items()}
+        return {REFERENCE: self.templates.reference, **tensors}
+
+    def adopt(self, stored: dict[str, Array]) -> dict[str, Array]:
+        """The cumulants that a Gaussian lacks are 0."""
+        return {name: jnp.zeros_like(x) for name, x in self.saved().items()} | stored
+
+    def shared(self, request: Request) -> set[str]:
+        per_path = self.templates.system.per_path
+        if per_path is None or request.solver is not None or request.rtol is not None:
+            return set()
+        return {REFERENCE, *(saved_name(t) for t in self.templates.tensors if t not in per_path)}
+
+
+class SeriesFilter(AbstractFilter[Series]):
+    system: System = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    request: Request = eqx.field(static=True)
+
+    def init(self, problem: Problem, path: Int[Array, ""]) -> Series:
+        return Series(Templates.gaussian(self.system, *problem.prior), self.order)
+
+    def predict(self, problem: Problem, interval: Interval, belief: Series) -> Outcome:
+        return self._wrapped(evolve(problem, self.request, interval, belief.templates))
+
+    def update(self, problem: Problem, interval: Interval, belief: Series) -> Outcome:
+        return self._wrapped(update(problem, interval, belief.templates))
+
+    def jump(self, now: Coefficients, belief: Series) -> Outcome:
+        return self._wrapped(jump(now, belief.templates))
+
+    def smoother(self) -> SeriesSmoother:
+        return SeriesSmoother(self.system, self.order, self.request)
+
+    def _wrapped(self, outcome: Outcome) -> Outcome:
+        return outcome._replace(belief=Series(outcome.belief, self.order))

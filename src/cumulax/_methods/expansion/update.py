@@ -1,0 +1,102 @@
+"""The measurement update at a sample, round a fixed or a moving reference."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._math.closure.terms import MU, leading
+from ..._math.linalg import matmul, whitener
+from ..._math.solve.loop import loop
+from ..._math.tensors.derivatives import taylor
+from ..._math.tensors.einsum import einsum
+from ..._math.tensors.evaluate import Tensors
+from ..._math.tensors.templates import Templates
+from ..._problem.blocks.gaussian import Measurement
+from ..._problem.interval import Interval
+from ..._problem.problem import Problem
+from ..protocol import Outcome
+from . import guard, laws
+from .bayes import graded_update, kalman
+
+# Bounds the Gauss–Newton iteration of `_expansion_point`, which need not converge.
+_MOST_MOVES = 16
+
+
+def update(problem: Problem, interval: Interval, templates: Templates, power: Any = 1.0) -> Outcome:
+    """Take in the row's samples, with the Gaussian ones' likelihood raised to `power`."""
+    # Its many small intermediate values are cheaper to compute again than to store.
+    return eqx.filter_checkpoint(_update, prevent_cse=False)(problem, interval, templates, power)
+
+
+def _update(problem: Problem, interval: Interval, templates: Templates, power: Any) -> Outcome:
+    """Sensors with laws come first, since their update holds however wide the prior is."""
+    now, outcome = problem.at(interval.end), Outcome(templates, jnp.int32(0), jnp.bool_(False))
+    for block in problem.likelihoods:
+        outcome = block.scan(now, functools.partial(laws.take_in, interval), outcome)[0]
+    for gaussian in problem.gaussian:
+        sample = gaussian.measurement(now, interval).tempered(power)
+        updated, guarded = _gaussian_update(sample, outcome.belief.symmetric())
+        outcome = Outcome(updated, outcome.failure, outcome.guarded | guarded)
+    return outcome
+
+
+def _gaussian_update(sample: Measurement, templates: Templates) -> tuple[Templates, Array]:
+    """The templates after the sample, and whether the guard acted."""
+    system, by_noise = templates.system, whitener(sample.cov)[0]
+    degree = system.degrees.observation
+    x, tensors, acting = templates.reference, templates.tensors, jnp.zeros(())
+    if system.moving:
+        if degree > 1:
+            x = _expansion_point(sample, templates, by_noise)
+        tensors = {**tensors, MU: templates.reference - x}
+    observation = taylor(sample.h, x, min(degree, system.order))
+    if system.moving and observation[2:]:
+        cov = kalman(templates.Gamma, observation[1], sample.value, sample.cov).cov
+        observation, acting = guard.milder_sensor(observation, sample.value, cov, by_noise)
+    posterior, linear = graded_update(system, tensors, observation, sample, by_noise)
+    if system.moving:
+        posterior = _by_rank(posterior)
+        if not guard.is_gaussian(posterior):
+            posterior, limited = guard.guarded_update(posterior, linear, templates.Gamma)
+            acting += limited
+        x = x + posterior[MU]
+    updated = templates.replace(x, {t: posterior[t] for t in templates.tensors})
+    updated, lack = guard.definite(updated.symmetric())
+    return updated, (acting != 0) | (lack != 0)
+
+
+def _by_rank(tensors: Tensors) -> Tensors:
+    sums: Tensors = {}
+    for template, tensor in tensors.items():
+        key = leading(template.rank)
+        sums[key] = sums[key] + tensor if key in sums else tensor
+    return sums
+
+
+def _expansion_point(sample: Measurement, templates: Templates, by_noise: Array) -> Array:
+    """Where to expand the sensor: near the posterior mean, as the iterated EKF does.
+
+    Beyond order 1 the first Gauss–Newton move is always made. Others are made only while the
+    sensor's curvature would make a linear update miss by `near` times the noise, and none goes
+    beyond that curvature.
+    """
+    mean, near = templates.reference, 0.05 if templates.system.order > 1 else 1.0
+
+    def move(_: Any, state: tuple) -> tuple:
+        x, count = state
+        value, slope, curvature = taylor(sample.h, x, 2)
+        residual = sample.value - value - matmul(slope, mean - x)
+        step = mean - x + kalman(templates.Gamma, slope, residual, sample.cov).shift
+        nonlinearity = einsum(curvature, "pij", jnp.outer(step, step), "ij", "p")
+        miss = guard.root((matmul(by_noise, nonlinearity) ** 2).sum())
+        reach = jnp.sqrt(1 + (matmul(by_noise, matmul(slope, step)) ** 2).sum())
+        need = jnp.where(
+            (count == 0) & (templates.system.order > 1), 1.0, guard.ramp(miss / near - 1)
+        )
+        x = x + need * guard.saturate(miss, reach / 2) * step
+        return (need > 0) & (count < _MOST_MOVES), True, (x, count + 1)
+
+    return loop(move, True, (mean, 0))[0]

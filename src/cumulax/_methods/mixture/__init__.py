@@ -1,0 +1,1 @@
+"""A Gaussian-sum filter: narrow components of the posterior, each followed by `Tracking`."""

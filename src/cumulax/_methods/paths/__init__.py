@@ -1,0 +1,1 @@
+"""Drawing paths of the state equation, for the simulator and the particles."""

@@ -1,0 +1,99 @@
+"""The lowered problem: all that a method knows of the user's model and data."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._math.coordinates import AbstractCoordinates
+from .blocks.base import AbstractBlock, AbstractSampleBlock
+from .blocks.gaussian import GaussianBlock, IncrementBlock
+from .blocks.likelihood import LikelihoodBlock
+from .data import VectorInput
+from .dynamics import SDE, Coefficients, Event
+from .interval import Interval, Moment
+from .totals import RunningTotals
+
+
+class Prior(NamedTuple):
+    """The Gaussian start, in the working coordinates."""
+
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+
+
+class Problem(eqx.Module):
+    """One path's state-space model. `lowering.lower` makes it.
+
+    Attributes:
+        h, coordinates, states: as in `Coefficients`.
+        gaussian, likelihoods: the blocks of samples, which a filter takes in at each row.
+        increments: the blocks that it takes in between rows. There is at most one.
+        args: the parameters. They are ordinary leaves, so each path may have its own.
+        totals: how the states beyond the user's add up h, where the data are totals.
+    """
+
+    prior: Prior
+    transition: SDE
+    events: tuple[Event, ...]
+    h: Callable
+    gaussian: tuple[GaussianBlock, ...]
+    likelihoods: tuple[LikelihoodBlock, ...]
+    increments: tuple[IncrementBlock, ...]
+    coordinates: AbstractCoordinates | None
+    states: int = eqx.field(static=True)
+    args: Any
+    totals: RunningTotals | None = None
+
+    @property
+    def samples(self) -> tuple[AbstractSampleBlock, ...]:
+        return *self.gaussian, *self.likelihoods
+
+    @property
+    def blocks(self) -> tuple[AbstractBlock, ...]:
+        return *self.samples, *self.increments
+
+    @property
+    def sensors(self) -> int:
+        return self.blocks[0].count
+
+    def at(self, moment: Moment) -> Coefficients:
+        t, args = jnp.asarray(moment.t), with_inputs(self.args, moment.inputs)
+        return Coefficients(
+            self.transition, self.events, self.h, self.coordinates, self.states, t, args
+        )
+
+    def during(self, interval: Interval, elapsed: Any) -> Coefficients:
+        return self.at(interval.after(jnp.asarray(elapsed, float)))
+
+    def over(self, length: Array) -> "Problem":
+        """The problem with any running totals scaled for an interval of this length."""
+        if self.totals is None:
+            return self
+        return dataclasses.replace(self, **self.totals.over(length).functions())
+
+    def assemble(self, parts: Sequence[Array]) -> Array:
+        """One entry for each sensor, from the entries of each of the `blocks`."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort([sensor for block in self.blocks for sensor in block.sensors])
+        return jnp.concatenate(parts)[order]
+
+
+def with_inputs(args: Any, inputs: dict[str, Any]) -> Any:
+    """What the user's functions get as `args`."""
+    if not inputs:
+        return args
+    if not isinstance(args, dict | None):
+        raise ValueError(
+            f"With `inputs`, `args` must be None or a dict, not {type(args).__name__}. "
+            "Wrap it: `args={'name': ...}`."
+        )
+    if both := sorted(set(inputs) & set(args or {})):
+        raise ValueError(f"{both} is in both `args` and `inputs`. Rename one of them.")
+    arrays = {name: x.stacked() if isinstance(x, VectorInput) else x for name, x in inputs.items()}
+    return {**(args or {}), **arrays}

@@ -1,0 +1,113 @@
+"""One path's function and its derivatives, each translated when it is first needed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from . import analysis
+from .forward import forward
+from .graph import Graph, Unsupported
+from .guard import compiling
+from .reverse import reverse
+from .translate import translate
+
+# Translating also builds nodes that nothing needs, up to about this many for each that is.
+_WASTE = 6
+
+
+class Program:
+    """A function of one path, whose shapes are `inputs` and `outputs`.
+
+    If it is a derivative, `origin` holds the mode, the parent program, and the places of the
+    parent's inputs and outputs that take part.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence,
+        outputs: Sequence,
+        build: Callable[[int, str], Graph],
+        origin: Any = None,
+    ) -> None:
+        self.inputs, self.outputs, self.origin = tuple(inputs), tuple(outputs), origin
+        self._build, self._graphs = build, dict[tuple[int, str], Graph]()
+        self._derived: dict[tuple, Program] = {}
+        self.launchers: dict[tuple, Any] = {}
+        self.taped: bool = origin is not None and (origin[0] == "reverse" or origin[1].taped)
+
+    @classmethod
+    def of(cls, closed: Any, most: float, long: bool = False) -> "Program":
+        """The program of a jaxpr. Translating it stops once it must exceed `most` operations.
+
+        For a `long` job it unrolls more loops, which compiles more slowly and runs faster.
+        """
+        plain: dict[str, Graph] = {}
+
+        def build(derivatives: int, platform: str) -> Graph:
+            if platform in plain:
+                return plain[platform]
+            # A GPU's driver takes ever longer to assemble more code. And with one form for every
+            # batch, a check on a few paths is a check of the kernel that runs on all.
+            unrolled, limit = long and platform == "cpu", _WASTE * most * (1 + derivatives)
+            graph, custom = translate(closed, platform, derivatives, limit, unrolled)
+            plain.update({} if custom else {platform: graph})
+            return graph
+
+        return cls(closed.in_avals, closed.out_avals, build)
+
+    def graph(self, derivatives: int = 0, platform: str = "cpu") -> Graph:
+        """The graph for a platform, which can be differentiated this many more times."""
+        with compiling(), jax.core.eval_context():
+            if (key := (derivatives, platform)) not in self._graphs:
+                self._graphs[key] = self._build(*key)
+            return self._graphs[key]
+
+    def size(self) -> int:
+        """The approximate number of scalar operations that it compiles to."""
+        graph = self.graph()
+        return len(analysis.needed(graph, graph.outputs, analysis.values))
+
+    def forward(self, moved: tuple[int, ...], wanted: tuple[int, ...]) -> "Program":
+        given = [self.inputs[index] for index in moved]
+        return self._derive(forward, moved, wanted, given, [self.outputs[k] for k in wanted])
+
+    def reverse(self, moved: tuple[int, ...], seeded: tuple[int, ...]) -> "Program":
+        given = [self.outputs[index] for index in seeded]
+        return self._derive(reverse, moved, seeded, given, [self.inputs[k] for k in moved])
+
+    def transposed(self, linear: tuple, seeded: tuple) -> list[tuple["Program", tuple, tuple]]:
+        """Programs for the cotangents of a derivative's inputs `linear`, given those of `seeded`.
+
+        With each come the places of its operands, among this one's inputs followed by its outputs,
+        and the inputs whose cotangents it gives.
+        """
+        mode, parent, moved, ends = self.origin
+        count, seeds = len(parent.inputs), tuple(len(self.inputs) + k for k in seeded)
+        near, far = (moved, ends) if mode == "forward" else (ends, moved)
+        asked, given = tuple(near[k - count] for k in linear), tuple(far[k] for k in seeded)
+        if mode == "reverse":
+            return [(parent.forward(given, asked), (*range(count), *seeds), linear)]
+        if parent.origin is None or parent.origin[0] == "forward":
+            return [(parent.reverse(asked, given), (*range(count), *seeds), linear)]
+        # A tape cannot be reversed, but second derivatives are symmetric.
+        _, first, moved, ends = parent.origin
+        known, along = len(first.inputs), tuple(moved[k] for k in given)
+        point, programs = (*range(known), *seeds), []
+        if by_inputs := tuple(k for k in asked if k < known):
+            second = first.forward(along, ends).reverse(by_inputs, tuple(range(len(ends))))
+            programs.append((second, (*point, *range(known, count)), linear[: len(by_inputs)]))
+        if others := tuple(ends[k - known] for k in asked if k >= known):
+            programs.append((first.forward(along, others), point, linear[len(by_inputs) :]))
+        return programs
+
+    def _derive(self, mode: Callable, moved: tuple, ends: tuple, given: list, outputs: list) -> Any:
+        def build(derivatives: int, platform: str) -> Graph:
+            if mode is reverse and self.taped:
+                raise Unsupported("it takes no third derivative in reverse mode twice")
+            return mode(self.graph(derivatives + 1, platform), moved, ends)
+
+        origin = mode.__name__, self, moved, ends
+        return self._derived.setdefault(
+            origin, Program([*self.inputs, *given], outputs, build, origin)
+        )

@@ -1,1 +1,0 @@
-"""The state equation itself, for the simulator, the particles and the grid."""

@@ -1,1 +1,0 @@
-"""The state at each time, given all the data."""

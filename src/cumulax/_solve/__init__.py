@@ -1,1 +1,0 @@
-"""Stepping a Diffrax solver over one interval of the data."""

@@ -1,0 +1,1 @@
+"""What users call: filter, smooth, forecast, simulate and fit."""

@@ -1,0 +1,27 @@
+"""What to advise when drawn paths fail, for the simulator and the particles."""
+
+import numpy as np
+
+from ..._common.arrays import is_traced
+from ..._common.errors import Cause, Remedy
+from ..._problem.model import Model
+
+
+def remedies_for(cause: Cause, model: Model, substeps: int | None) -> tuple[Remedy, ...]:
+    """For paths that are `NOT_FINITE` or `TOO_STIFF`. What cannot help this model is left out.
+
+    `cx.Log()` changes the prior, but not the dynamics. So it helps only a start that is out of
+    range, and never a path that the model itself takes below 0.
+    """
+    stalled, plain = cause is Cause.TOO_STIFF, model.coordinates is None
+    cov = model.x0_cov
+    uncertain_start = callable(cov) or is_traced(cov) or bool(np.asarray(cov).any())
+    helps = {
+        Remedy.CHECK_DRIFT: True,
+        Remedy.CLIP_ARGUMENT: True,
+        Remedy.POSITIVE_START: plain and uncertain_start and not stalled,
+        Remedy.SIGNED_STATE: not plain,
+        Remedy.MORE_SUBSTEPS: substeps is not None,
+        Remedy.MORE_TIMES: stalled and substeps is None,
+    }
+    return tuple(remedy for remedy, helpful in helps.items() if helpful)

@@ -1,0 +1,1 @@
+"""One driver, which runs any method over the rows of any data."""

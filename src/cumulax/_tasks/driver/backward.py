@@ -1,0 +1,59 @@
+"""Smoothing one path: the filter, and then the backward pass from the last row."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._common.arrays import all_finite
+from ..._methods.protocol import Summary
+from .reporting import of_user_states
+from .rows import Cursor, Driver, Row, Tally, blank
+
+
+class Checks(NamedTuple):
+    """What the diagnostics need of a row: the filter's results, and whether rounding spoilt it."""
+
+    filtered: Summary
+    residuals: Array
+    blurred: Array
+
+
+def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
+    """As `filter_path`. Between the passes it holds what the smoother keeps of every row."""
+    driver, tally = driver.resumed_at(cursor)
+    problem, smoother, last = driver.problem, driver.filter.smoother(), driver.record.rows - 1
+
+    def forward(tally: Tally, row: Array) -> tuple[Tally, tuple]:
+        tally, predicted, residuals = driver.take_row(row, tally)
+        summary = driver.summary(tally.belief)._replace(terms=None)
+        tally = tally.requiring(all_finite(summary.cumulants)).counted()
+        return tally, (smoother.keep(problem, predicted, tally.belief), summary, residuals)
+
+    def backward(state: tuple, given: tuple) -> tuple[tuple, tuple]:
+        (later, before), (row, kept) = state, given
+        # The last row has no interval after it, and a failed path crosses none.
+        interval = driver.interval(jnp.minimum(row + 1, last))
+        length = jnp.where((row < last) & (before.failure == 0), interval.length, 0.0)
+        jumps = None if interval.jumps is None else interval.jumps & (row < last)
+        interval = dataclasses.replace(interval, length=length, jumps=jumps)
+        conditional = smoother.conditional(problem.over(length), interval, kept, later)
+        smoothed, failure, *_ = conditional.marginalise(later)
+        summary, blurred = smoothed.summary(problem)
+        summary = of_user_states(problem, summary)
+        after = before.noting(failure).requiring(all_finite(summary.cumulants))
+        good = jnp.where(after.failure == before.failure, before.good, row).astype(jnp.int32)
+        return (smoothed, after._replace(good=good)), (blank(after.failure, summary), blurred)
+
+    rows = jnp.arange(last + 1)
+    tally, (kept, filtered, residuals) = jax.lax.scan(forward, tally, rows)
+    belief = tally.belief
+    end = (
+        smoother.last(problem, smoother.keep(problem, belief, belief)),
+        tally._replace(belief=None),
+    )
+    (_, tally), (summary, blurred) = jax.lax.scan(backward, end, (rows, kept), reverse=True)
+    cursor = driver.finish(cursor, tally._replace(belief=belief))
+    return Row(summary, Checks(filtered, residuals, blurred)), cursor

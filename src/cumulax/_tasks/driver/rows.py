@@ -1,0 +1,215 @@
+"""The one loop over rows that runs every filter, written for one path.
+
+A row is reported before its events. So they act when the next row begins, or at the end.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._common.arrays import all_finite
+from ..._common.errors import Failure
+from ..._methods.protocol import AbstractBelief, AbstractFilter, Summary, prepared
+from ..._problem.dynamics import Coefficients
+from ..._problem.interval import Interval
+from ..._problem.lowering import lower
+from ..._problem.problem import Problem
+from ..._problem.record import Record, Stamp
+from .job import Job
+from .reporting import observation, of_user_states, residuals
+
+
+class Cursor(NamedTuple):
+    """Where a path stands. After a failure, `failed_at` is the time of the row that failed."""
+
+    belief: AbstractBelief
+    stamp: Stamp
+    failure: Array
+    failed_at: Array
+    guarded: Array
+
+
+class Tally(NamedTuple):
+    """What changes from row to row. `good` counts the rows before a failure."""
+
+    belief: Any
+    failure: Array
+    good: Array
+    guarded: Array
+
+    def noting(self, failure: Any, guarded: Any = 0) -> "Tally":
+        """The first failure is the one that counts."""
+        first = jnp.where(self.failure == 0, failure, self.failure).astype(jnp.int32)
+        return self._replace(failure=first, guarded=self.guarded + jnp.asarray(guarded, jnp.int32))
+
+    def requiring(self, finite: Array) -> "Tally":
+        return self.noting(jnp.where(finite, 0, Failure.NOT_FINITE))
+
+    def checked(self) -> "Tally":
+        return self.requiring(self.belief.is_finite())
+
+    def counted(self) -> "Tally":
+        return self._replace(good=self.good + (self.failure == 0))
+
+
+class Row(NamedTuple):
+    """`extra` holds the residuals, or in a forecast the observation's mean and covariance."""
+
+    summary: Summary | None
+    extra: Any
+
+
+class Driver(eqx.Module):
+    """A job on one path's record, with the problem lowered and the method prepared."""
+
+    job: Job
+    record: Record
+    problem: Problem
+    filter: AbstractFilter
+    origin: Stamp
+
+    @classmethod
+    def of(cls, job: Job, record: Record) -> "Driver":
+        """It prepares the method, unless the job brings its `filter`."""
+        origin, scaled = record.origin(job.model), not job.method.capabilities.random
+        problem = lower(job.model, origin.moment, job.kind, job.censored, scaled)
+        record.check_sensors(problem.sensors)
+        first = problem.at(record.stamp(0).moment)
+        filter = job.filter or prepared(job.method, problem, first, job.request)
+        return cls(job, record, problem, filter, origin)
+
+    def begin(self) -> Cursor:
+        belief, zero = self.filter.init(self.problem, self.record.path), jnp.int32(0)
+        return Cursor(belief, self.origin, zero, jnp.full((), jnp.nan, float), zero)
+
+    def resumed_at(self, cursor: Cursor) -> tuple["Driver", Tally]:
+        tally = Tally(cursor.belief, cursor.failure, jnp.int32(0), cursor.guarded)
+        return dataclasses.replace(self, origin=cursor.stamp), tally
+
+    def interval(self, row: Any) -> Interval:
+        interval = self.record.interval(row, self.origin)
+        if not self.problem.events:
+            return interval
+        jumps = (row > 0) & self.record.is_real(row) & self._has_events(row - 1)
+        return dataclasses.replace(interval, jumps=jumps)
+
+    def take_row(self, row: Any, tally: Tally) -> tuple[Tally, AbstractBelief, Any]:
+        """Returns the tally, the belief before the row's samples, and the row's `extra`."""
+        job, interval = self.job, self.interval(row)
+        problem = self.problem.over(interval.length)
+        tally = tally.noting(jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
+        if interval.jumps is not None:
+            tally = self._jumped(problem.at(interval.start), tally, interval.jumps)
+        advance = self.filter.step if problem.samples and not job.forecast else self.filter.predict
+        outcome = advance(problem, interval, tally.belief)
+        predicted = outcome.predicted or outcome.belief
+        extra: Any = None
+        if job.forecast:
+            extra = observation(problem, interval, predicted)
+        elif job.request.cumulants > 1:
+            extra = residuals(problem, interval, tally.belief, predicted)
+        tally = tally._replace(belief=outcome.belief).noting(outcome.failure, outcome.guarded)
+        return tally, predicted, extra
+
+    def summary(self, belief: AbstractBelief) -> Summary:
+        summary = belief.summary(self.problem, self.job.request)
+        return of_user_states(self.problem, summary)
+
+    def finish(self, cursor: Cursor, tally: Tally) -> Cursor:
+        """`cursor` is where the path began."""
+        record, tally = self.record, tally.checked()
+        last = record.stamp(record.rows - 1)
+        if self.problem.events:
+            # Padding repeats the last real row's time and inputs.
+            due = self._has_events(0) | (record.rows > 1 and record.is_real(1))
+            tally = self._jumped(self.problem.at(last.moment), tally, due)
+        failed_at = record.stamp(jnp.minimum(tally.good, record.rows - 1)).time.value
+        failed_at = jnp.where(cursor.failure == tally.failure, cursor.failed_at, failed_at)
+        return Cursor(tally.belief, last, tally.failure, failed_at, tally.guarded)
+
+    def _has_events(self, row: Any) -> Array:
+        due = self.record.is_real(jnp.maximum(row, 0))
+        if self.job.repeats_row:
+            due &= (row > 0) | (self.record.stamp(0).time.since(self.origin.time) > 0)
+        return due
+
+    def _jumped(self, now: Coefficients, tally: Tally, due: Array) -> Tally:
+        def jump(tally: Tally) -> Tally:
+            belief, failure, guarded, _ = self.filter.jump(now, tally.belief)
+            jumped = tally._replace(belief=belief).noting(failure, guarded).checked()
+            # The failure belongs to the row before, which has been counted as good.
+            return jumped._replace(good=tally.good - (jumped.failure != tally.failure))
+
+        return jax.lax.cond(due, jump, lambda same: same, tally)
+
+
+def filter_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
+    """The saved rows, and where the path stands after the last row."""
+    driver, tally = driver.resumed_at(cursor)
+
+    def report(tally: Tally, extra: Any) -> tuple[Tally, Row]:
+        if not driver.job.request.cumulants:
+            return tally, Row(None, None)
+        summary = driver.summary(tally.belief)
+        tally = tally.requiring(all_finite(summary.cumulants))
+        return tally, blank(tally.failure, Row(summary, extra))
+
+    def saved(tally: Tally, index: Array) -> tuple[Tally, Row]:
+        tally, _, extra = driver.take_row(index, tally)
+        tally, row = report(tally, extra)
+        return tally.counted(), row
+
+    def passed(tally: Tally, index: Array) -> tuple[Tally, Any]:
+        tally, _, extra = driver.take_row(index, tally)
+        return tally.checked().counted(), extra
+
+    if driver.job.save == 1:
+        tally, rows = jax.lax.scan(saved, tally, jnp.arange(driver.record.rows))
+    else:
+        tally, rows = _in_blocks(driver.job, passed, report, tally, driver.record)
+    return rows, driver.finish(cursor, tally)
+
+
+def blank(failure: Array, values: Any) -> Any:
+    """NaN in place of what a failed path would report."""
+    return jax.tree.map(
+        lambda x: jnp.where(failure == 0, x, jnp.nan) if eqx.is_inexact_array(x) else x, values
+    )
+
+
+def _in_blocks(
+    job: Job, passed: Callable, report: Callable, tally: Tally, record: Record
+) -> tuple[Tally, Row]:
+    """Go through blocks of rows, which end at the saved rows or at the checkpoints."""
+    final, rows = job.save == "final", record.rows
+    size = (math.isqrt(rows) if job.checkpoint else rows) if final else min(int(job.save), rows)
+    kept = 1 if final else -(-rows // size)
+    ends = range(rows - 1, -1, -size)[::-1] if final else range(0, rows + size - 1, size)
+    extra = jnp.zeros(record.values.shape[-1]) if job.request.cumulants > 1 else None
+
+    def row(state: tuple, index: Array) -> tuple[tuple, None]:
+        if len(ends) * size == rows:
+            return passed(state[0], index), None
+        inside = (index >= 0) & (index < rows)
+        index = jnp.clip(index, 0, rows - 1)
+        return jax.lax.cond(inside, lambda: passed(state[0], index), lambda: state), None
+
+    def block(state: tuple, end: Array) -> tuple[tuple, Row | None]:
+        state, _ = jax.lax.scan(lambda old, k: row(old, end + k), state, jnp.arange(1 - size, 1))
+        if final:
+            return state, None
+        tally, saved = report(*state)
+        return (tally, state[1]), saved
+
+    body = jax.checkpoint(block, prevent_cse=False) if job.checkpoint else block
+    (tally, extra), saved = jax.lax.scan(body, (tally, extra), jnp.asarray(ends))
+    if not final:
+        return tally, jax.tree.map(lambda column: column[:kept], saved)
+    tally, last = report(tally, extra)
+    return tally, jax.tree.map(lambda value: value[None], last)

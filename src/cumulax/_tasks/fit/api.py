@@ -1,0 +1,323 @@
+"""`cx.fit`: checking the arguments, running a search, and saying how it ended."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+import optax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ..._common.arrays import is_traced, whole_number
+from ..._common.calls import call
+from ..._common.compile import is_eager
+from ..._common.errors import AccuracyWarning, FilterError, Finding, Remedy, Term, Words
+from ..._common.signatures import checks_arguments
+from ..._methods.protocol import AbstractMethod
+from ..._methods.registry import described
+from ..._problem.data import AbstractData, stack
+from ..._problem.model import Model
+from ..._runtime.backend import Backend
+from ..driver.launch import devices_for
+from ..filter import DEFAULT, check_arguments
+from . import parameters
+from .checks import diagnostics_at
+from .curvature import Curvature, examine, hessian
+from .first_order import optimise
+from .gradient_check import Disagreement, disagreements
+from .objective import FEW, Objective, Point, Problem
+from .parameters import Layout
+from .progress import Trail, progress_bar
+from .quasi_newton import ENOUGH, End, descend, maximise
+from .result import Fit, Origin, listed
+from .space import Space
+from .stored import Entry, Stored
+
+
+@checks_arguments
+def fit(
+    make_model: Callable[[Any], Model],
+    params: PyTree,
+    data: AbstractData | Sequence[AbstractData],
+    method: AbstractMethod = DEFAULT,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
+    *,
+    steps: int = 1000,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    hessian: bool | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    substeps: int | None = None,
+    rtol: float | None = None,
+    progress: bool | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    backend: Backend = "auto",
+) -> Fit:
+    """Maximise the filter's likelihood. Ctrl-C returns the best fit so far.
+
+    The first gradient is compared with finite differences. If they disagree the search still runs,
+    but the fit has not converged, and a warning names the parameter.
+
+    The model at the estimates gets the checks of `cx.filter`. What they find is warned of, and kept
+    in the result's `notes`.
+
+    Args:
+        make_model: from parameters to a `cx.Model`. It is traced, as under `jax.jit`, and a second
+            fit with the same function and shapes does not compile again.
+        params: a PyTree of starting values. A leaf may be `cx.positive` or `cx.bounded`.
+        data: one series, a batch, or a list of series that share the parameters.
+        method: an expansion, `cx.Mixture` or `cx.Grid`.
+        optimizer: any optax optimiser, in place of L-BFGS.
+        steps: the most steps to take.
+        batch_size: how many paths each step of `optimizer` sees. None is all of them.
+        key: shuffles the paths into minibatches.
+        hessian: whether to take it, for standard errors and to rescale the default search.
+            By default it is taken for up to 40 parameters.
+        progress: whether to show a progress bar. By default, in a terminal or a notebook.
+        solver, substeps, rtol, devices: as for `cx.filter`.
+        backend: "kernel" or "xla" forces one for the likelihood and its gradient.
+    """
+    if not is_eager((params, data)) or is_traced(make_model):
+        raise ValueError(
+            "`cx.fit` takes its decisions in Python, so it cannot run under `jit`, `vmap` or "
+            "`grad`. Call it in a loop, or write the training step with `cx.log_likelihood`."
+        )
+    layout, space, names = parameters.read(params)
+    options = {"solver": solver, "substeps": substeps, "rtol": rtol, "backend": backend}
+    problem = pose(make_model, layout, space, data, method, options, devices)
+    steps = whole_number(steps, "steps", least=0)
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    batch_size = _check_optimizer(optimizer, batch_size, problem.data)
+    objective = Objective(problem, space, batch_size)
+    with_hessian = len(names) <= FEW if hessian is None else hessian
+    with progress_bar(progress, None if optimizer is None else steps) as bar:
+        trail = Trail(_start(objective, names), steps, bar)
+        bar.set_description_str("fitting")
+        wrong: list[Disagreement] = []
+        try:
+            wrong = disagreements(objective, trail.best)
+            curvature, gain = _search(objective, trail, optimizer, key, with_hessian)
+        except KeyboardInterrupt:
+            curvature, gain = None, None
+        model = make_model(layout.whole(trail.best.x))
+        bar.set_description_str("checking")
+        diagnostics = [] if gain is None else diagnostics_at(problem, model, trail.best.x)
+    record = _record(objective, trail, names, curvature, gain, wrong)
+    notes = (*record.notes, *diagnostics)
+    record = record._replace(notes=tuple(map(str, notes)))
+    result = Fit.of(Origin(record, lambda: objective, notes), layout, model)
+    if not result.converged or result.on_bound or result.unidentified or diagnostics:
+        warnings.warn(AccuracyWarning(*notes), stacklevel=2)
+    return result
+
+
+def pose(
+    make_model: Any,
+    layout: Layout,
+    space: Space,
+    data: Any,
+    method: Any,
+    options: dict[str, Any],
+    devices: Any,
+) -> Problem:
+    """The likelihood to maximise, with its parts checked."""
+    data = stack(data) if isinstance(data, list | tuple) else data
+    _check_method(built_model(make_model, layout.whole(space.start)), data, method)
+    return Problem(make_model, layout, data, method, options, devices_for(data, devices))
+
+
+def built_model(make_model: Any, params: Any) -> Model:
+    if not callable(make_model):
+        raise ValueError(
+            f"`make_model` is a {type(make_model).__name__}. Give a function that takes the "
+            "parameters and returns a `cx.Model`."
+        )
+    model = call("make_model", make_model, params=params)
+    if not isinstance(model, Model):
+        raise ValueError(f"`make_model` gave a {type(model).__name__}. Return a `cx.Model`.")
+    return model
+
+
+def _check_method(model: Model, data: Any, method: Any) -> None:
+    if isinstance(method, optax.GradientTransformation | optax.MultiSteps):
+        raise ValueError("An optimiser is in the place of `method`. Pass it as `optimizer=`.")
+    check_arguments(model, data, method)
+    if method.capabilities.random:
+        raise ValueError(
+            Words(
+                "Resampling makes a particle filter's likelihood jump, so its gradient cannot "
+                "guide a fit. Fit with ",
+                Term.TRACKING,
+                ", then check the estimates with ",
+                Term.PARTICLES,
+                ".",
+            )
+        )
+
+
+def _check_optimizer(optimizer: Any, batch_size: Any, data: AbstractData) -> int | None:
+    """Returns the size of a minibatch, or None if one would hold every path."""
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise ValueError(
+            f"`optimizer` must be an optax optimiser such as `optax.adam(1e-2)`, not {optimizer!r}."
+        )
+    if batch_size is None:
+        return None
+    if data.paths is None:
+        raise ValueError("`batch_size` counts paths, but the data are one series. Leave it out.")
+    if optimizer is None:
+        raise ValueError(
+            "L-BFGS needs the same data at every step. With `batch_size`, give an optimiser such "
+            "as `optimizer=optax.adam(1e-2)`."
+        )
+    size = whole_number(batch_size, "batch_size")
+    return size if size < data.paths else None
+
+
+def _start(objective: Objective, names: tuple[str, ...]) -> Point:
+    """The point at the starting values. Raises, with the reason, unless it is finite."""
+    point = objective.begin(objective.space.start)
+    if point.ok:
+        objective.check_kernel(point.x)
+        return point
+    if np.isfinite(point.loss):
+        raise FilterError(
+            f"The gradient by {listed(_flagged(names, ~np.isfinite(point.gradient)))} is not "
+            "finite at the starting values. Start where the model's functions are "
+            "differentiable: `sqrt` and powers are not, at 0."
+        )
+    causes: Sequence[str | Finding] = ["The log-likelihood is not finite."]
+    try:
+        objective.problem.loss(point.x, throw=True)
+    except FilterError as error:
+        causes = [_without_throw(finding) for finding in error.findings] or error.args
+    raise FilterError("The fit cannot begin at the starting values; try others.", *causes)
+
+
+def _without_throw(finding: Finding) -> Finding:
+    """The finding without its advice on `throw=False`, an option that `cx.fit` does not have."""
+    remedies = tuple(remedy for remedy in finding.remedies if remedy is not Remedy.NO_THROW)
+    return dataclasses.replace(finding, remedies=remedies)
+
+
+def _search(
+    objective: Objective, trail: Trail, optimizer: Any, key: Any, with_hessian: bool
+) -> tuple[Curvature | None, float]:
+    """Run the search. Returns the curvature at its best point, and the log-likelihood to gain."""
+    if optimizer is None and with_hessian:
+        curvature = maximise(objective, trail)
+        return curvature, curvature.gain
+    if optimizer is not None:
+        optimise(objective, trail, optimizer, key)
+    else:
+        descend(objective, trail.best, trail.steps_left, trail.advance)
+    if with_hessian:
+        curvature = examine(objective, trail.best, hessian(objective, trail.best))
+        return curvature, curvature.gain
+    # With no Hessian, the test is whether a fresh L-BFGS finds anything better.
+    trials = [trail.best]
+    end = descend(objective, trail.best, 10, trials.append)
+    return None, np.inf if end is End.BLOCKED else trail.best.loss - trials[-1].loss
+
+
+def _record(
+    objective: Objective,
+    trail: Trail,
+    names: tuple[str, ...],
+    curvature: Curvature | None,
+    gain: float | None,
+    wrong: list[Disagreement],
+) -> Stored:
+    """The fit as its file holds it. `gain` is what is left to gain, or None after an interrupt."""
+    problem, space, best = objective.problem, objective.space, trail.best
+    converged = gain is not None and bool(gain < ENOUGH) and not wrong
+    errors, correlation = np.full(len(names), np.nan), None
+    on_bound: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
+    if curvature is not None and converged:
+        errors = np.sqrt(np.diag(curvature.covariance))
+        correlation = curvature.covariance / np.outer(errors, errors)
+        on_bound = _flagged(names, curvature.on_bound)
+        unidentified = _flagged(names, curvature.unidentified)
+    notes = [_wrong_gradient(wrong, names)] if wrong else []
+    if gain is None or not (converged or wrong):
+        notes.append(_why_not(gain, trail))
+    if converged and curvature is None:
+        notes.append("There are no standard errors without the Hessian. Pass `hessian=True`.")
+    if on_bound:
+        notes.append(
+            f"On a bound, and so with no standard error: {listed(on_bound)}. Widen the bounds, "
+            "or fix the value in the model."
+        )
+    if len(unidentified) == 1:
+        notes.append(
+            f"The likelihood does not depend on {unidentified[0]}, so its estimate means nothing. "
+            "Fix it in the model, or check that `make_model` uses it."
+        )
+    elif unidentified:
+        notes.append(
+            f"These cannot be told apart: {listed(unidentified)}. Other values of them fit as "
+            "well, so they have no standard errors. Fix one of them in the model."
+        )
+    steps = {key: problem.options[key] for key in ("substeps", "rtol", "solver")}
+    steps["solver"] = None if steps["solver"] is None else type(steps["solver"]).__name__
+    entries = {
+        name: Entry(x, error, name in on_bound, name not in unidentified, low, high)
+        for name, x, error, low, high in zip(
+            names, best.x, errors, space.low, space.high, strict=True
+        )
+    }
+    return Stored(
+        flat=problem.layout.is_flat,
+        method=problem.method.label(),
+        method_settings=described(problem.method),
+        steps=steps,
+        log_likelihood=-best.loss,
+        converged=converged,
+        parameters=entries,
+        fixed={},
+        correlation=correlation,
+        notes=tuple(notes),
+        history=np.array(trail.history),
+        evaluations=objective.evaluations,
+        interrupted=gain is None,
+    )
+
+
+def _wrong_gradient(wrong: list[Disagreement], names: tuple[str, ...]) -> str:
+    slopes = [
+        f"{names[index]} ({derivative:.4g} against {difference:.4g})"
+        for index, derivative, difference in wrong
+    ]
+    return (
+        "At the starting values, the log-likelihood's gradient disagrees with a finite difference "
+        f"for {listed(slopes)}. So the estimates may not be a maximum, and have no standard "
+        "errors. Look for rounding, a comparison, `stop_gradient` or a custom derivative between "
+        "the parameter and the model. Make that smooth, or fix the value in the model."
+    )
+
+
+def _why_not(gain: float | None, trail: Trail) -> str:
+    if gain is None:
+        return "The fit was interrupted. These are the best values so far; start again from them."
+    left = f" The log-likelihood could rise by about {gain:.2g}." if np.isfinite(gain) else ""
+    if not trail.steps_left:
+        return Words(
+            f"The fit did not converge in the steps allowed, so it has no standard errors.{left} "
+            "Raise ",
+            Term.STEPS,
+            ", or go on from these values.",
+        )
+    return (
+        "The fit did not converge, so it has no standard errors: the search stopped short of a "
+        f"maximum.{left} The filter may fail nearby. Try other starting values, bounds that keep "
+        "the model valid, or a smaller `rtol`."
+    )
+
+
+def _flagged(names: tuple[str, ...], flags: np.ndarray) -> tuple[str, ...]:
+    return tuple(name for name, flag in zip(names, flags, strict=True) if flag)

@@ -1,0 +1,232 @@
+"""What `cx.fit` returns, and its summary as text and as HTML."""
+
+import dataclasses
+import html
+import math
+import os
+import textwrap
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._common.errors import Finding
+from ..._common.signatures import checks_arguments
+from ..._common.text.spelling import suggest
+from ..._common.untraced import Untraced
+from ..._problem.model import Model
+from .objective import Objective
+from .parameters import Layout
+from .profile import Profile, at_estimates
+from .stored import Stored, write
+
+# A longer table would not fit on a screen, so only its first rows are shown.
+_MOST_ROWS = 40
+# Beyond this correlation, fixing one parameter would more than halve the other's standard error.
+_STRONG = 0.9
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as a table in a notebook."""
+
+    title: str
+    rows: tuple[tuple[str, ...], ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {remark}".rstrip()
+            for name, value, error, remark in self.rows
+        ]
+        notes = "\n".join(textwrap.fill(note, 88) for note in self.notes)
+        return "\n\n".join(filter(None, (self.title, "\n".join(lines), notes)))
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Any) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        head, *body = self.rows
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
+        table = f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
+        return tagged("p", self.title.splitlines()) + table + tagged("p", self.notes)
+
+
+class Origin(NamedTuple):
+    """What a `Fit` was made from.
+
+    Attributes:
+        record: the fit as its file holds it.
+        objective: builds the likelihood, which a profile needs.
+        notes: as in the record, but with each `Finding` kept for the command line to reword.
+    """
+
+    record: Stored
+    objective: Callable[[], Objective]
+    notes: tuple[str | Finding, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The likelihood holds the user's functions and devices, which may not pickle."""
+        return Origin, (self.record, _lost, self.notes)
+
+
+def _lost() -> Objective:
+    raise ValueError(
+        "A fit that was pickled or copied has lost its likelihood. Save it, and call `cx.load_fit` "
+        "with `make_model=` and `data=`."
+    )
+
+
+class Fit(eqx.Module):
+    """A maximum-likelihood fit.
+
+    Attributes:
+        params: the estimates, in the structure of the starting values.
+        std_errors: likewise. NaN where there is none, for a reason that `notes` gives, and None
+            for a leaf that is not fitted.
+        model: `make_model(params)`. None for a fit that was loaded without `make_model`.
+        converged: whether the estimates are within a tenth of a standard error of a maximum.
+        names: one for each fitted number, in the order of `correlation`.
+        correlation: of the estimates. None where the Hessian was not taken.
+        history: the log-likelihood at the start and after each step. With minibatches, it is
+            scaled up from each step's batch.
+        on_bound, unidentified: the names that sit on a bound, or that the data do not determine.
+        notes: what there is to beware of, in sentences.
+    """
+
+    params: Any
+    std_errors: Any
+    log_likelihood: float
+    # With `Any` for None, a type checker lets `fit.model` go where a model is wanted.
+    model: Model | Any
+    correlation: Any
+    history: Any
+    converged: bool = eqx.field(static=True)
+    interrupted: bool = eqx.field(static=True)
+    evaluations: int = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    on_bound: tuple[str, ...] = eqx.field(static=True)
+    unidentified: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+    _origin: Untraced
+
+    @classmethod
+    def of(cls, origin: Origin, layout: Layout, model: Model | None) -> "Fit":
+        record = origin.record
+        entries = record.parameters
+        x, errors = np.array([(each.estimate, each.std_error) for each in entries.values()]).T
+        return cls(
+            params=layout.plain(x, fill=True),
+            std_errors=layout.plain(errors, fill=False),
+            log_likelihood=record.log_likelihood,
+            model=model,
+            correlation=record.correlation,
+            history=record.history,
+            converged=record.converged,
+            interrupted=record.interrupted,
+            evaluations=record.evaluations,
+            names=tuple(entries),
+            on_bound=tuple(name for name, each in entries.items() if each.on_bound),
+            unidentified=tuple(name for name, each in entries.items() if not each.identified),
+            notes=record.notes,
+            _origin=Untraced(origin),
+        )
+
+    @checks_arguments
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON of `cumulax fit`, which `cx.load_fit` reads."""
+        write(path, origin_of(self).record)
+
+    @checks_arguments
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one of `names`.
+
+        Its intervals are valid where a standard error is not: on a bound, or where the likelihood
+        is skewed. It takes about 20 fits of the other parameters, each from a good start.
+        """
+        if name not in self.names:
+            raise ValueError(f"{name!r} was not fitted. {suggest(str(name), self.names)}")
+        if not self.converged:
+            raise ValueError(
+                "A profile starts from a maximum, but this fit did not converge. Fit again from "
+                "its estimates first."
+            )
+        record, make_objective, _ = origin_of(self)
+        objective = make_objective()
+        x = np.array([each.estimate for each in record.parameters.values()])
+        top = at_estimates(objective, x, record.log_likelihood)
+        error = record.parameters[name].std_error
+        return Profile(objective, name, self.names.index(name), top, error)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, counting every fitted number. Lower is better."""
+        return 2 * len(self.names) - 2 * self.log_likelihood
+
+    def summary(self) -> Summary:
+        """The estimates and notes, to print or to show in a notebook."""
+        outcome = "Converged" if self.converged else "Did not converge"
+        steps = len(self.history) - 1
+        title = "Interrupted" if self.interrupted else outcome
+        # Files of the first release hold no history.
+        title += f" after {steps} step{'' if steps == 1 else 's'}" if steps >= 0 else ""
+        title += f"\nlog-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}"
+        pairs = jax.tree.map(
+            lambda error, value: (
+                None if error is None else np.column_stack([np.ravel(value), np.ravel(error)])
+            ),
+            self.std_errors,
+            self.params,
+            is_leaf=lambda leaf: leaf is None,
+        )
+        table = np.concatenate(jax.tree.leaves(pairs))
+        remarks = dict.fromkeys(self.on_bound, "on a bound")
+        remarks |= dict.fromkeys(self.unidentified, "not determined")
+        rows = [("parameter", "estimate", "std. error", "")]
+        shown = len(table) if len(table) <= _MOST_ROWS else 10
+        for name, (value, error) in zip(self.names[:shown], table, strict=False):
+            rows.append((name, *_figures(value, error), remarks.get(name, "")))
+        if shown < len(table):
+            rows.append((f"and {len(table) - shown} more", "", "", ""))
+        return Summary(title, tuple(rows), self.notes + self._strong_correlations())
+
+    def _strong_correlations(self) -> tuple[str, ...]:
+        if self.correlation is None:
+            return ()
+        matrix = np.asarray(self.correlation)
+        pairs = [
+            f"{self.names[i]} and {self.names[j]} ({matrix[i, j]:.3f})"
+            for i, j in np.argwhere(np.triu(np.abs(matrix) > _STRONG, 1))
+        ]
+        return (f"Strongly correlated: {listed(pairs)}.",) if pairs else ()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def origin_of(fit: Fit) -> Origin:
+    if fit._origin.value is None:
+        raise ValueError(
+            "This fit has passed through a JAX transformation or a tree map, which keeps only its "
+            "numbers. Use the one that `cx.fit` or `cx.load_fit` returned."
+        )
+    return fit._origin.value
+
+
+def _figures(value: float, error: float) -> tuple[str, str]:
+    """Both as text. The estimate has five digits, or more if its standard error is tiny."""
+    if not math.isfinite(error):
+        return f"{value:.5g}", "-"
+    digits = max(5, math.ceil(math.log10(max(abs(value) / error, 1.0))) + 2)
+    return f"{value:.{digits}g}", f"{error:.4g}"
+
+
+def listed(names: Any) -> str:
+    rest = f" and {len(names) - 6} more" if len(names) > 6 else ""
+    return ", ".join(names[:6]) + rest

@@ -1,0 +1,193 @@
+"""Forecasts: the filter, run on from its last state with nothing observed."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._common.arrays import host_floats, is_traced, whole_number
+from .._common.errors import Cause
+from .._common.programs import depends_on
+from .._common.signatures import Inputs, Values, checks_arguments
+from .._common.untraced import Untraced
+from .._problem.data import Samples, read_times
+from .._problem.dynamics import Coefficients
+from .._problem.interval import Moment
+from .._problem.lowering import lower
+from .._problem.model import Model
+from .._problem.problem import Problem
+from .diagnostics.report import gather, warn
+from .driver.job import Job
+from .driver.launch import launch
+from .driver.result import Result, outcome
+from .filter import check_arguments
+from .posterior import Posterior
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Forecast(eqx.Module):
+    """One row per time, with the path axis first in a batch.
+
+    Attributes:
+        mean, cov: of the state.
+        observation_mean, observation_cov: of a sample, with its noise or under its law. After
+            totals they are of the total since the time before, and after increments of the rate
+            h(X) alone.
+    """
+
+    ts: Any
+    mean: Array
+    cov: Array
+    observation_mean: Array
+    observation_cov: Array
+    result: Result
+    _labels: Untraced
+
+    @checks_arguments
+    def to_frame(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
+        """As `Posterior.to_frame`, then `forecast`, which is 1, and the sensors' columns.
+
+        Those are COLUMN_forecast and COLUMN_forecast_sd.
+        """
+        from .._problem.labels.frame import to_frame
+
+        sensors = self.observation_mean, self.observation_cov
+        return to_frame(self._labels.value, self.ts, names, (self.mean, self.cov), sensors)
+
+
+@checks_arguments
+def forecast(
+    model: Model,
+    post: Posterior,
+    ts: Values | None = None,
+    inputs: Inputs | None = None,
+    *,
+    throw: bool = True,
+    rows: int | None = None,
+    step: float | None = None,
+) -> Forecast:
+    """The state and the observation at later times, from the end of the data in `post` on.
+
+    Args:
+        model: the one that was filtered.
+        post: what `cx.filter` returned.
+        ts: the times, shared or with a row for each path. They may be dates if the data had dates.
+        inputs: each known input at those times. One that only `jump` or the start reads may be
+            left out. Each row jumps, unless `jump` reads an input that is left out. A pandas Series
+            that is indexed by time is matched to the rows by its index.
+        throw: whether a failed path raises. If not, see `result`.
+        rows: in place of `ts`, how many rows to add to each series. Dates go on by the data's
+            calendar, such as business days or the 15th of each month.
+        step: the spacing of those rows, in the model's time. By default it is the data's median.
+    """
+    if not isinstance(post, Posterior):
+        raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
+    state, request, _ = post.state, post._request, post.cov
+    stored = dict(state.settings)
+    *batch, _, sensors = post.residuals.shape
+    given, known = dict({} if inputs is None else inputs), state.inputs
+    absent = [name for name in known if name not in given]
+    if set(given) - set(known) or (absent and _needs(model, known, absent)):
+        raise ValueError(
+            f"The data had the inputs {stored['inputs']}. Give just those, at the times of the "
+            "forecast, as `inputs={name: values}`."
+        )
+    if jump_reads(model, known, absent):
+        model = without_jump(model)
+    ts, labels = _times(post, ts, rows, step)
+    ts = host_floats(ts, "ts")
+    ts = read_times(ts[None] if ts.ndim == 0 else ts).value
+    for name in given if labels is not None else ():
+        from .._problem.labels.matching import match_input
+
+        given[name] = match_input(name, given[name], labels)
+    for name in absent:
+        given[name] = jax.tree.map(lambda x: x[..., None].repeat(ts.shape[-1], -1), known[name])
+    nothing = np.full((*batch, ts.shape[-1], sensors), np.nan)
+    data = Samples(ts, nothing, inputs=given, hold=stored["hold"])
+    check_arguments(model, data, post._method)
+    if not is_traced((ts, state)):
+        first, end = np.broadcast_arrays(ts[..., 0], state.times)
+        if (early := (first < end) & ~np.isclose(first, end, rtol=1e-13, atol=0)).any():
+            raise ValueError(
+                f"`ts` begins at {first[early][0]:.12g}, before the data end at "
+                f"{end[early][0]:.12g}. Give times on the data's own clock, not times ahead, "
+                "or a number of `rows`."
+            )
+    backend = "xla" if post.backend == "xla" else "auto"
+    job = Job(model, post._method, request, stored["data"], backend=backend, forecast=True)
+    predicted, _, last, *_ = launch(job, data, state)
+    result = outcome(job, last, throw)
+    if throw and (run := gather(model, data, last, predicted.summary)):
+        # Particles collapse only on data, which `cx.filter` has warned of.
+        warn(
+            [each for each in post._method.diagnose(run) if each.cause != Cause.PARTICLES_COLLAPSED]
+        )
+    (mean, cov, *_), (observed, observed_cov) = predicted.summary.cumulants, predicted.extra
+    return Forecast(ts, mean, cov, observed, observed_cov, result, Untraced(labels))
+
+
+def without_jump(model: Model) -> Model:
+    return eqx.tree_at(lambda each: each.jump, model, None)
+
+
+def jump_reads(model: Model, known: dict[str, Any], absent: list[str]) -> bool:
+    """Whether the model has a jump that reads an `absent` input, among the `known` ones."""
+    jumps = isinstance(model, Model) and model.jump is not None
+    return jumps and bool(absent) and _reads(model, known, absent, lambda _, now, u: now.jump(u))
+
+
+def _needs(model: Model, known: dict[str, Any], absent: list[str]) -> bool:
+    """Whether a forecast needs the `absent` inputs. Only `jump`'s and the start's are optional."""
+    if not isinstance(model, Model) or not any(map(callable, (model.jump, model.x0, model.x0_cov))):
+        return True
+
+    def functions(problem: Problem, now: Coefficients, u: Array) -> list:
+        noises = [block.variances(now, u) for block in problem.blocks]
+        times = now.transition.breakpoints(now.args)
+        return [now.drift(u), now.diffusion(u), now.observation(u), times, *noises]
+
+    return _reads(model, known, absent, functions)
+
+
+def _reads(model: Model, known: dict[str, Any], absent: list[str], function: Callable) -> bool:
+    """Whether `function(problem, coefficients, state)` depends on the `absent` inputs."""
+    ones = jax.tree.map(lambda _: jnp.ones(()), known)
+
+    def of(values: dict[str, Any]) -> Any:
+        moment = Moment(0.0, ones | values)
+        problem = lower(model, moment)
+        return function(problem, problem.at(moment), jnp.ones(problem.states))
+
+    return depends_on(of, {name: ones[name] for name in absent})
+
+
+def _times(post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:
+    """The times in the model's unit, and their `Labels` if they have any."""
+    if (ts is None) == (rows is None) or (rows is None and step is not None):
+        raise ValueError("Give either the times `ts`, or a number of `rows` and perhaps a `step`.")
+    if step is not None and not (isinstance(step, numbers.Real) and 0 < float(step) < np.inf):
+        raise ValueError(f"`step` must be a number above 0, in the model's time, not {step!r}.")
+    labels = post._labels.value
+    if rows is None and (labels is None or is_traced(ts)):
+        return ts, None
+    from .._problem.labels.labels import Labels
+    from .._problem.labels.rows import shared_if_equal
+
+    if rows is None:
+        labels = labels.at(ts)
+    else:
+        if labels is None:
+            if is_traced(post.ts) or (np.asarray(post.ts)[..., -1] != post.state.times).any():
+                raise ValueError("`rows` needs all the data's times, outside `jit`. Give `ts`.")
+            labels = Labels.numbered(post.ts, len(post.mean) if post.mean.ndim == 3 else None)
+        labels = labels.later(whole_number(rows, "rows"), step)
+    times = labels.rows.padded(labels.rows.times)
+    return (times if np.ndim(ts) == 2 else shared_if_equal(times)), labels
