@@ -130,6 +130,9 @@ def test_each_law_of_a_config_is_the_one_that_it_names(filtered):
     ]
     assert filtered(COUNTS, WEEKS).log_likelihood == pytest.approx(sum(exact), abs=1e-3)
     assert list(written().week) == ["2024-01-14", "2024-01-28"]
+    exact[-1] = stats.norm.logpdf(7.2, h[0], 0.1 * h[0])
+    relative = COUNTS.replace('"0.1 * x"', '{ law = "normal", cv = 0.1 }')
+    assert filtered(relative, WEEKS).log_likelihood == pytest.approx(sum(exact), abs=1e-3)
 
 
 @pytest.mark.parametrize(

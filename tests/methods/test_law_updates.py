@@ -31,6 +31,18 @@ LAWS = {
         [(1, 0.7, 0.0, 0), (3e3, 1e-3, 12.3, 0), (1, 0.3, 25.0, 0), (1e-4, 5.0, 2.0, 0)]
         + [(1, 0.2, 0.5, -1), (50, 0.01, -3.0, 1), (1, 0.05, -6.0, -1), (1, 1e-4, 4.0, -1)],
     ),
+    "proportional": (
+        jnp.exp,
+        noise.Normal(cv=given),
+        lambda x, a: stats.norm(np.exp(x), a * np.exp(x)),
+        [(0.5, 0.2, 1.3, 0), (2, 0.05, 9.0, 0), (1, 0.3, 0.1, 0), (1, 0.2, 0.5, -1)],
+    ),
+    "combined": (
+        lambda x: x,
+        noise.Normal(0.3, cv=given),
+        lambda x, a: stats.norm(x, np.hypot(0.3, a * x)),
+        [(1, 0.2, -1.3, 0), (2, 0.1, 0.0, 0)],
+    ),
     "student": (
         lambda x: x,
         noise.StudentT(given, 3),

@@ -55,6 +55,8 @@ def test_a_value_that_a_transformation_hides_fails_the_filter():
     "call, words",
     [
         (lambda: noise.Normal(-1.0), "`sd` must be a number above 0"),
+        (lambda: noise.Normal(cv=0.0), "`cv` must be a number above 0"),
+        (lambda: noise.Normal(), "Give `sd`, or `cv`"),
         (lambda: noise.Normal(1.0, below=2.0, above=1.0), "Make `below` the lower"),
         (lambda: noise.Binomial(2.5), "whole number"),
         (lambda: noise.Angle(1.0, lambda t, x, args: 1.0), "`period` must be one number"),

@@ -14,7 +14,7 @@ _LAWS: dict[str, tuple[str, dict[str, float]]] = {
     "negative-binomial": ("NegativeBinomial", {"size": 10}),
     "binomial": ("Binomial", {"trials": 20}),
 }
-_OPTIONAL = {"normal": ("below", "above"), "angle": ("period",)}
+_OPTIONAL = {"normal": ("cv", "below", "above"), "angle": ("period",)}
 
 
 class Law(NamedTuple):
@@ -60,5 +60,6 @@ def _read_law(entries: Section, key: str) -> Law:
     name, needed = _LAWS[law]
     table.allow(("law", *needed, *_OPTIONAL.get(law, ())))
     for argument, example in needed.items():
-        table.require(argument, f"{argument} = {example}")
+        if not (argument == "sd" and "cv" in table.values):
+            table.require(argument, f"{argument} = {example}")
     return Law(name, {each: table.expression(each) for each in table.values if each != "law"})

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._common.errors import Remedy
 from ..._common.signatures import Argument, checks_arguments
-from .law import AbstractLaw, Objection, Reading, argument, positive
+from .law import AbstractLaw, Objection, Place, Reading, argument, positive
 from .special import beta_tails, log_beta, log_normal_tail, normal_tail
 
 _ROOT = math.sqrt(2 * math.pi)
@@ -23,18 +23,29 @@ _NARROW = 0.27
 class Normal(AbstractLaw):
     """y = h + sd·N(0, 1).
 
-    A value at or under `below` means "at most that limit", and `above` likewise.
+    A coefficient of variation `cv` makes the standard deviation cv·|h|, or with `sd` too
+    √(sd² + cv²h²). A value at or under `below` means "at most that limit", and `above` likewise.
     """
 
     sd: Any
     below: Any
     above: Any
+    cv: Any
 
     @checks_arguments
     def __init__(
-        self, sd: Argument, below: Argument | None = None, above: Argument | None = None
+        self,
+        sd: Argument | None = None,
+        below: Argument | None = None,
+        above: Argument | None = None,
+        cv: Argument | None = None,
     ) -> None:
-        self.sd = positive(sd, "sd")
+        if sd is None and cv is None:
+            raise ValueError("Give `sd`, or `cv` for noise in proportion to h, or both.")
+        self.sd, self.cv = (
+            None if size is None else positive(size, name)
+            for name, size in (("sd", sd), ("cv", cv))
+        )
         self.below, self.above = (
             None if limit is None else argument(limit, name, "a finite number", np.isfinite)
             for name, limit in (("below", below), ("above", above))
@@ -45,6 +56,14 @@ class Normal(AbstractLaw):
             raise ValueError(
                 f"`below` is {below!s} and `above` is {above!s}. Make `below` the lower."
             )
+
+    def arguments(self, h: Array, place: Place) -> tuple:
+        """The whole standard deviation, which is 0 if a part of it is not valid, and the limits."""
+        sd, below, above, cv = super().arguments(h, place)
+        if cv is not None:
+            whole = cv * jnp.abs(h) if sd is None else jnp.sqrt(sd**2 + (cv * h) ** 2)
+            sd = whole if sd is None else jnp.where((sd > 0) & (cv > 0), whole, 0.0)
+        return sd, below, above
 
     def valid(self, h: Array, *arguments: Any) -> Array:
         return arguments[0] > 0

@@ -40,7 +40,7 @@ def laws_in(noise: Any) -> tuple[AbstractLaw, ...]:
 def is_gaussian(noise: Any) -> bool:
     """Whether the noise is plain Gaussian: no limits, and no dependence on the state."""
     return all(
-        type(law) is Normal and law.below is law.above is None and not callable(law.sd)
+        type(law) is Normal and law.below is law.above is law.cv is None and not callable(law.sd)
         for law in laws_in(noise)
     )
 
