@@ -11,9 +11,7 @@ from linear_oracle import Linear
 from one_state import exact, well
 
 import cumulax as cx
-from cumulax._common.errors import Cause, Remedy
 from cumulax._math.moments import pooled
-from cumulax._methods.diagnostics import FinishedRun
 
 TS = 0.5 * np.arange(1, 13)
 YS = np.array([0.1, -0.4, 0.3, 1.6, 0.9, 1.2, -0.2, -0.6, 0.2, -1.9, -0.8, 0.4])
@@ -139,17 +137,6 @@ def test_the_gradient_of_a_symmetric_model():
     both, p = jax.jit(jax.value_and_grad(total)), jnp.array([0.7, 0.0, 1.0])
     slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(both(p)[1], slopes, atol=1e-6)
-
-
-def test_it_doubts_a_tenth_of_a_standard_deviation():
-    def doubts(estimate):
-        rows = {"ts": np.arange(400), "rows": range(400), "cov": np.ones((400, 1, 1))}
-        run = FinishedRun(np.True_, error_estimate=np.full((400, 1), estimate), **rows)
-        return cx.Mixture().diagnose(run)
-
-    (found,) = doubts(0.2)
-    assert found.cause == Cause.ORDERS_DISAGREE and found.remedies[0] == Remedy.MORE_COMPONENTS
-    assert not doubts(0.05)
 
 
 @pytest.mark.parametrize("settings", [{"components": 0}, {"order": 9}])

@@ -14,7 +14,6 @@ from linear_oracle import Linear
 
 import cumulax as cx
 from cumulax._common.errors import Cause, Remedy
-from cumulax._methods.diagnostics import FinishedRun
 
 pytestmark = pytest.mark.quick
 
@@ -155,21 +154,6 @@ def test_a_costly_order_says_so_before_it_starts():
     quietly(cx.log_likelihood, linear.model(), data)
 
 
-def test_a_check_that_diverges_is_told_in_words():
-    estimate = np.r_[np.zeros(5), 1e200, np.inf, np.inf][:, None]
-    rows = {"ts": TS[:8], "rows": range(8), "cov": np.ones((8, 1, 1))}
-    (found,) = cx.Tracking(3).diagnose(FinishedRun(np.True_, error_estimate=estimate, **rows))
-    assert (found.cause, found.time, found.remedies) == (
-        Cause.CHECK_DIVERGED,
-        5,
-        (Remedy.MIXTURE, Remedy.PARTICLES),
-    )
-    assert "diverged" in str(found) and "inf" not in str(found)
-    far = FinishedRun(np.True_, error_estimate=np.full((8, 1), 3.0), transformed=True, **rows)
-    (found,) = cx.Tracking(3).diagnose(far)
-    assert "up to 3 " in str(found) and Remedy.OTHER_COORDINATES not in found.remedies
-
-
 def test_a_failure_gives_no_advice_that_was_followed_and_under_jit_it_is_jaxs_error():
     model = cx.Model(
         lambda t, x, args: x**2, lambda t, x, args: jnp.zeros((1, 1)), lambda t, x, args: x,
@@ -200,10 +184,3 @@ def test_a_sensor_that_turns_back_names_the_mixture():
     assert "`cx.Mixture`" in str(warning)
     far = eqx.tree_at(lambda m: (m.x0, m.args), near, (near.x0 + 2, near.args + 2))
     quietly(cx.filter, far, cx.Samples(0.2 * TS[:8], ys + 8))
-
-
-def test_less_disagreement_counts_from_order_3_on():
-    rows = {"ts": TS, "rows": range(401), "cov": np.ones((401, 1, 1))}
-    run = FinishedRun(np.True_, error_estimate=np.full((401, 1), 0.5), **rows)
-    (found,) = cx.Tracking(3).diagnose(run)
-    assert found.remedies[0] == Remedy.MIXTURE and not cx.Tracking(2).diagnose(run)

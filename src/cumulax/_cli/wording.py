@@ -35,6 +35,7 @@ REMEDIES = {
     Remedy.TRACKING: 'Use the method "tracking", which follows a state off its noiseless path.',
     Remedy.MIXTURE: 'Use the method "mixture", which follows a wide posterior and several modes.',
     Remedy.PARTICLES: 'Check with the method "particles".',
+    Remedy.VERIFY: "`cumulax verify` compares the result with particles.",
     Remedy.PRECISE_SENSORS: 'For precise sensors use the method "tracking".',
     Remedy.MARK_MISSING: (
         "If the value is a mistake or a code for none, empty its cell or list it under `missing` "
@@ -92,7 +93,7 @@ class Wording:
         labels, words = self.dataset.labels, []
         if finding.path is not None and labels.series is not None:
             name = quoted(str(labels.series[finding.path]))
-            several = f"in {finding.count} of {finding.paths} series, first in {name}"
+            several = f"in {finding.count} of {finding.paths} series, {finding.which} in {name}"
             words.append(several if finding.count > 1 and finding.paths else f"in series {name}")
         if finding.time is not None:
             moment = f"{finding.time:.10g}"

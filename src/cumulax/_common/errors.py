@@ -30,6 +30,7 @@ class Cause(enum.StrEnum):
     LEFT_GRID = enum.auto()
     NEGATIVE_VARIANCE = enum.auto()
     ORDERS_DISAGREE = enum.auto()
+    LIKELIHOODS_DISAGREE = enum.auto()
     CHECK_DIVERGED = enum.auto()
     SECOND_MODE = enum.auto()
     CORNER = enum.auto()
@@ -75,6 +76,7 @@ class Remedy(enum.Enum):
     LOWER_ORDER = "Try a lower `order`."
     HIGHER_ORDER = "The next `order` up shows how far off this one is."
     PARTICLES = "Check with `cx.Particles`."
+    VERIFY = "`cx.verify` compares the result with particles."
     MORE_PARTICLES = "Look for an outlier, or raise `count`."
     PRECISE_SENSORS = "For precise sensors use `cx.Tracking`."
     MARK_MISSING = "If the value is a mistake or a code for none, write NaN in its place."
@@ -147,6 +149,7 @@ class Finding:
         count, paths: how many paths are concerned, and how many there are.
         row, time: where on that path, if known. `row` indexes `ts`, counting from 0.
         sensor: the column of the values, where one is to blame.
+        rows: how many rows are in doubt, and of how many. The path and row are then the worst.
     """
 
     cause: Cause
@@ -159,12 +162,18 @@ class Finding:
     row: int | None = None
     time: float | None = None
     sensor: int | None = None
+    rows: tuple[int, int] | None = None
+
+    @property
+    def which(self) -> str:
+        """How `path` was chosen among those concerned."""
+        return "first" if self.rows is None else "worst"
 
     def place(self) -> str:
         """Such as "on path 3 at t = 1.5 (row 6, counting from 0)"; empty if there is none."""
         words = []
         if self.path is not None and self.paths is not None:
-            words.append(f"on {self.count} of {self.paths} paths (the first is {self.path})")
+            words.append(f"on {self.count} of {self.paths} paths (the {self.which} is {self.path})")
         elif self.path is not None:
             words.append(f"on path {self.path}")
         if self.time is not None:
@@ -182,6 +191,10 @@ class Finding:
         """The message, with these sentences for remedies ("" drops one) and this for `place`."""
         opening = f"{self.headline} {place(self) if place else self.place()}".rstrip()
         sentences = [f"{opening}: {self.detail}."]
+        if self.rows is not None:
+            verb = "is" if self.rows[0] == 1 else "are"
+            worst = ", and that is the worst" * (self.rows[0] > 1)
+            sentences.append(f"{self.rows[0]:,} of {self.rows[1]:,} rows {verb} in doubt{worst}.")
         sentences += [(remedies or {}).get(remedy, remedy.value) for remedy in self.remedies]
         if self.count > 1 and self.paths is None:
             sentences.append(f"{self.count} paths failed in all.")

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._common.arrays import stop_gradient
@@ -38,8 +37,11 @@ class Pair(AbstractBelief):
         return self.main.log_likelihood
 
     def summary(self, problem: Problem, request: Request) -> Summary:
-        coarse = self.check.summary(stop_gradient(problem), Request(1, False))
-        return _with_estimate(self.main.summary(problem, request), coarse)
+        coarse = self.check.summary(stop_gradient(problem), Request(2, False))
+        return self.main.summary(problem, request).beside(coarse.cumulants)
+
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        return stop_gradient(self.main.log_likelihood - self.check.log_likelihood)
 
     def observed(self, now: Coefficients) -> tuple[Array, Array]:
         return self.main.observed(now)
@@ -67,11 +69,6 @@ class Pair(AbstractBelief):
 def _as_check(saved: dict[str, Any]) -> dict[str, Any]:
     """A belief's names begin with its group, such as "main/". The check's group is "check/"."""
     return {f"check/{name.split('/', 1)[-1]}": leaf for name, leaf in saved.items()}
-
-
-def _with_estimate(summary: Summary, coarse: Summary) -> Summary:
-    distance = jnp.abs(stop_gradient(summary.cumulants[0]) - coarse.cumulants[0])
-    return summary._replace(error_estimate=jnp.where(jnp.isnan(distance), jnp.inf, distance))
 
 
 class Checked(AbstractFilter[Pair]):
@@ -124,7 +121,7 @@ class _SmoothedPair(AbstractSmoothed):
 
     def summary(self, problem: Problem) -> tuple[Summary, Array]:
         summary, blurred = self.main.summary(problem)
-        return _with_estimate(summary, self.check.summary(stop_gradient(problem))[0]), blurred
+        return summary.beside(self.check.summary(stop_gradient(problem))[0].cumulants), blurred
 
 
 class _ConditionalPair(AbstractConditional):

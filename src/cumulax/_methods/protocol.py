@@ -7,14 +7,16 @@ five gives a *smoother*, whose backward pass is a chain of *conditionals*.
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._common.arrays import all_finite, by_name
+from .._common.arrays import all_finite, by_name, stop_gradient
 from .._common.errors import Finding, Remedy, Term, Words
+from .._math.linalg import diagonal
 from .._problem.blocks.base import AbstractPredictive
 from .._problem.dynamics import Coefficients
 from .._problem.interval import Interval
@@ -56,6 +58,8 @@ class Capabilities:
         final_distribution: whether `save="final"` keeps the distribution too.
         small_tensors: whether it works on small tensors, which suit the kernel.
         shares_work: whether paths with the same times have much of their work in common.
+        single_mode: whether it follows one mode, so that a corner or a sensor's fold misleads it.
+        tolerance: how many standard deviations its check may be away before a row is in doubt.
         remedies: which other method or setting may help when its values stop being finite.
     """
 
@@ -69,6 +73,8 @@ class Capabilities:
     final_distribution: bool = False
     small_tensors: bool = True
     shares_work: bool = False
+    single_mode: bool = False
+    tolerance: float = 0.35
     remedies: tuple[Remedy, ...] = ()
 
 
@@ -78,13 +84,23 @@ class Summary(NamedTuple):
     Attributes:
         cumulants: ranks 1 to `request.cumulants`.
         terms: (order, d), each order's share of the mean.
+        error_estimate: the distance of the mean from the check's.
         distribution: an `AbstractDistribution`.
+        check_variance: each state's variance according to the check, if that has its own.
     """
 
     cumulants: tuple[Array, ...]
     terms: Array | None = None
     error_estimate: Array | None = None
     distribution: Any = None
+    check_variance: Array | None = None
+
+    def beside(self, check: Sequence[Array]) -> "Summary":
+        """With the error estimate from a check, which has this mean and covariance."""
+        mean, cov = stop_gradient(check[:2])
+        distance = jnp.abs(stop_gradient(self.cumulants[0]) - mean)
+        distance = jnp.where(jnp.isnan(distance), jnp.inf, distance)
+        return self._replace(error_estimate=distance, check_variance=diagonal(cov))
 
 
 class AbstractBelief(AbstractPredictive):
@@ -97,6 +113,10 @@ class AbstractBelief(AbstractPredictive):
 
     @abc.abstractmethod
     def summary(self, problem: Problem, request: Request) -> Summary: ...
+
+    def log_likelihood_error(self) -> Float[Array, ""] | None:
+        """The log-likelihood less the check's. None for a method that has no check."""
+        return None
 
     def saved(self) -> dict[str, Any]:
         """The leaves that a state file holds, under names that no later release may change."""

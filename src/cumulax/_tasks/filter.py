@@ -59,8 +59,8 @@ def filter(
         rtol: the error allowed per interval, in posterior standard deviations.
         start: `post.state` of an earlier call with the same settings, to go on from. Data from
             `cx.read` go on by its dates and its series' names.
-        throw: whether a failed path raises. If not, see `post.result`; nothing is checked, and
-            nothing calls the host.
+        throw: whether a failed path raises. If not, see `post.result` and `post.flagged`; nothing
+            is warned of, and nothing calls the host.
         progress: whether a large batch shows a progress bar.
         devices: JAX devices, such as `jax.devices()`, to share the paths among.
         backend: "kernel" or "xla" forces one. `post.backend` says which ran.
@@ -92,17 +92,15 @@ def filter(
     request = Request(ranks, bool(log_likelihood), whole, **stepping(solver, substeps, rtol))
     job = Job(model, method, request, data.kind, stride, backend)
     data, start, context = lined_up(data, start)
-    rows, total, state, choice, corner = launch(job, data, start, devices, progress)
+    rows, total, state, choice, cornered = launch(job, data, start, devices, progress)
     state.context.value = context  # The state is new, so no one else holds it.
     result = outcome(job, state, throw, data)
     if throw:
-        run = gather(model, data, state, rows.summary, rows.extra, stride, corner)
+        run = gather(model, data, state, rows, stride, total.error, cornered)
         warn(findings(model, data, method, run))
     ts = data.ts[..., -1:] if save == "final" else data.ts[..., :: int(stride)]
-    guarded = state.arrays["guarded"]
-    parts: Any = *choice, rows.summary, rows.extra, total, state, method, request, data.labels
-    parts += (corner,)
-    return Posterior(ts, result, guarded, *parts)
+    private: Any = rows, total, cornered, state, method, request, data.labels
+    return Posterior(ts, result, state.arrays["guarded"], *choice, *private)
 
 
 @checks_arguments
@@ -129,11 +127,11 @@ def log_likelihood(
     check_arguments(model, data, method)
     request = Request(0, True, **stepping(solver, substeps, rtol))
     job = Job(model, method, request, data.kind, "final", backend)
-    _, total, state, _, corner = launch(job, data, None, devices)
+    _, total, state, _, cornered = launch(job, data, None, devices)
     outcome(job, state, throw, data)
     if throw:
-        warn(findings(model, data, method, gather(model, data, state, corner=corner)))
-    return total.sum()
+        warn(findings(model, data, method, gather(model, data, state, cornered=cornered)))
+    return total.log_likelihood.sum()
 
 
 def check_arguments(model: Any, data: Any, method: Any) -> None:

@@ -15,6 +15,7 @@ from .._common.errors import Cause
 from .._common.programs import depends_on
 from .._common.signatures import Inputs, Values, checks_arguments
 from .._common.untraced import Untraced
+from .._methods.diagnostics import RowErrors
 from .._problem.data import Samples, read_times
 from .._problem.dynamics import Coefficients
 from .._problem.interval import Moment
@@ -26,7 +27,7 @@ from .driver.job import Job
 from .driver.launch import launch
 from .driver.result import Result, outcome
 from .filter import check_arguments
-from .posterior import Posterior
+from .posterior import NotComputed, Posterior
 
 if TYPE_CHECKING:
     import pandas
@@ -49,6 +50,14 @@ class Forecast(eqx.Module):
     observation_cov: Array
     result: Result
     _labels: Untraced
+    _errors: RowErrors | None = None
+
+    @property
+    def flagged(self) -> Array:
+        """For each row, whether the built-in checks doubt the state's moments."""
+        if self._errors is None:
+            raise NotComputed("`flagged` was not computed. Call `cx.filter` with an expansion.")
+        return self._errors.flagged
 
     @checks_arguments
     def to_frame(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
@@ -125,13 +134,14 @@ def forecast(
     job = Job(model, post._method, request, stored["data"], backend=backend, forecast=True)
     predicted, _, last, *_ = launch(job, data, state)
     result = outcome(job, last, throw)
-    if throw and (run := gather(model, data, last, predicted.summary)):
+    if throw and (run := gather(model, data, last, predicted._replace(extra=None))):
         # Particles collapse only on data, which `cx.filter` has warned of.
         warn(
             [each for each in post._method.diagnose(run) if each.cause != Cause.PARTICLES_COLLAPSED]
         )
     (mean, cov, *_), (observed, observed_cov) = predicted.summary.cumulants, predicted.extra
-    return Forecast(ts, mean, cov, observed, observed_cov, result, Untraced(labels))
+    private = Untraced(labels), predicted.errors
+    return Forecast(ts, mean, cov, observed, observed_cov, result, *private)
 
 
 def without_jump(model: Model) -> Model:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,10 +13,11 @@ from .._common.arrays import is_traced, outline, whole_number
 from .._common.signatures import checks_arguments
 from .._common.untraced import Untraced
 from .._math.distributions.base import AbstractDistribution
-from .._methods.diagnostics import Corner
-from .._methods.protocol import AbstractMethod, Request, Summary
+from .._methods.protocol import AbstractMethod, Request
 from .._problem.data import AbstractData, on_clock
+from .driver.launch import Total
 from .driver.result import Result
+from .driver.rows import Row
 from .driver.state import State
 
 if TYPE_CHECKING:
@@ -42,18 +44,17 @@ class Posterior(eqx.Module):
     guarded: Array
     backend: str = eqx.field(static=True)
     backend_reason: str = eqx.field(static=True)
-    _summary: Summary
-    _residuals: Array | None
-    _log_likelihood: Array | None
+    _rows: Row
+    _total: Total
+    _cornered: Array | None
     _state: State | None
     _method: AbstractMethod
     _request: Request = eqx.field(static=True)
     _labels: Untraced
-    _corner: Corner | None = None
 
     @property
     def mean(self) -> Array:
-        return self._summary.cumulants[0]
+        return self._rows.summary.cumulants[0]
 
     @property
     def cov(self) -> Array:
@@ -62,7 +63,7 @@ class Posterior(eqx.Module):
     @checks_arguments
     def cumulant(self, j: int) -> Array:
         """The cumulant tensor of rank `j`. A series of order n has none but zeros above n + 1."""
-        cumulants = self._summary.cumulants
+        cumulants = self._rows.summary.cumulants
         if whole_number(j, "j") <= len(cumulants):
             return cumulants[j - 1]
         return self._kept(None, f"The cumulant of rank {j}", f"`cumulants={j}` or more")
@@ -70,24 +71,38 @@ class Posterior(eqx.Module):
     @property
     def log_likelihood(self) -> Array:
         """The log marginal likelihood of all the values so far, one per path."""
-        return self._kept(self._log_likelihood, "`log_likelihood`", "`log_likelihood=True`")
+        return self._kept(self._total.log_likelihood, "`log_likelihood`", "`log_likelihood=True`")
+
+    @property
+    def log_likelihood_error(self) -> Array:
+        """Its distance from the neighbouring order's, one per path: a guide to its error."""
+        setting = "an expansion, `log_likelihood=True`, and `cumulants=2` or more"
+        error = self._kept(self._total.error, "`log_likelihood_error`", setting)
+        return jnp.where(jnp.isnan(error) & self.result.ok, jnp.inf, jnp.abs(error))
 
     @property
     def terms(self) -> Array:
         """Each order's share of the mean, (..., rows, order, d). They sum to `mean`."""
         setting = "`SmallNoise` or `Balanced`, and `cumulants=2` or more"
-        return self._kept(self._summary.terms, "`terms`", setting)
+        return self._kept(self._rows.summary.terms, "`terms`", setting)
 
     @property
     def error_estimate(self) -> Array:
         """The distance of `mean` from the neighbouring order's: a guide to its error."""
         setting = "an expansion, and `cumulants=2` or more"
-        return self._kept(self._summary.error_estimate, "`error_estimate`", setting)
+        return self._kept(self._rows.summary.error_estimate, "`error_estimate`", setting)
+
+    @property
+    def flagged(self) -> Array:
+        """For each row, whether the built-in checks doubt it. A row that failed is flagged."""
+        setting = "an expansion, and `cumulants=2` or more"
+        flagged = self._kept(self._rows.errors, "`flagged`", setting).flagged
+        return flagged if self._cornered is None else flagged | self._cornered[..., None]
 
     @property
     def residuals(self) -> Array:
         """Standardised innovations (one-step prediction errors), NaN where nothing was seen."""
-        return self._kept(self._residuals, "`residuals`", "`cumulants=2` or more")
+        return self._kept(self._rows.extra, "`residuals`", "`cumulants=2` or more")
 
     @property
     def state(self) -> State:
@@ -99,7 +114,7 @@ class Posterior(eqx.Module):
     @checks_arguments
     def distribution(self, index: int | tuple[int, ...]) -> AbstractDistribution:
         """The distribution at one saved row: `index` is the row, or (path, row) in a batch."""
-        whole = self._kept(self._summary.distribution, "`distribution`", '`cumulants="all"`')
+        whole = self._kept(self._rows.summary.distribution, "`distribution`", '`cumulants="all"`')
         index, shape = index if isinstance(index, tuple) else (index,), self.mean.shape[:-1]
         if len(index) != len(shape) or any(np.ndim(place) for place in index):
             form = "(path, row)" if len(shape) == 2 else "a row"
@@ -130,8 +145,8 @@ class Posterior(eqx.Module):
         return to_frame(labels.value, self.ts, names, (self.mean, getattr(self, "cov", None)))
 
     def __repr__(self) -> str:
-        names = ["ts", "mean", "cov", "log_likelihood", "terms", "error_estimate", "residuals"]
-        names += ["guarded", "result"]
+        names = ["ts", "mean", "cov", "log_likelihood", "log_likelihood_error", "terms"]
+        names += ["error_estimate", "flagged", "residuals", "guarded", "result"]
         return outline(self, {name: getattr(self, name) for name in names if hasattr(self, name)})
 
     def _kept(self, value: Any, name: str, setting: str) -> Any:

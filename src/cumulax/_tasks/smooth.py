@@ -47,8 +47,8 @@ def smooth(
         solver, substeps, rtol, throw, devices, backend: as for `cx.filter`.
 
     Returns:
-        A `Posterior` with `mean`, `cov` and `error_estimate` given all the data, and the filter's
-        `log_likelihood` and `residuals`. It has no `state`.
+        A `Posterior` with `mean`, `cov`, `error_estimate` and `flagged` given all the data, and the
+        filter's `log_likelihood` and `residuals`. It has no `state`.
 
     Raises:
         FilterError: if a path fails. With `throw=False`, the rows that it spoils are NaN.
@@ -72,15 +72,14 @@ def smooth(
         raise ValueError(Words(opening, *choices))
     request = Request(2, True, smoothing=True, **stepping(solver, substeps, rtol))
     job = Job(model, method, request, data.kind, backend=backend)
-    rows, total, state, choice, corner = launch(job, data, None, devices, task=smooth_path)
+    rows, total, state, choice, cornered = launch(job, data, None, devices, task=smooth_path)
     result, (filtered, residuals, blurred) = outcome(job, state, throw, data), rows.extra
-    if throw and (smoothed := gather(model, data, state, rows.summary)):
-        of_filter = findings(
-            model, data, method, gather(model, data, state, filtered, residuals, 1, corner)
-        )
-        warn((of_filter or method.diagnose(smoothed)) + _lost_digits(smoothed, np.asarray(blurred)))
-    parts: Any = *choice, rows.summary, residuals, total, None, method, request, data.labels
-    return Posterior(data.ts, result, state.arrays["guarded"], *parts)
+    rows = rows._replace(extra=residuals)
+    forward = rows._replace(summary=filtered)
+    if throw and (run := gather(model, data, state, forward, 1, total.error, cornered)):
+        warn(findings(model, data, method, run) + _lost_digits(run, np.asarray(blurred)))
+    private: Any = rows, total, cornered, None, method, request, data.labels
+    return Posterior(data.ts, result, state.arrays["guarded"], *choice, *private)
 
 
 def _lost_digits(run: FinishedRun, blurred: np.ndarray) -> list[Finding]:

@@ -81,7 +81,10 @@ def run(options: argparse.Namespace) -> None:
                 reason = f" ({post.backend_reason})" if post.backend_reason else ""
                 tqdm.write(f"{label}: backend {post.backend}{reason}", file=sys.stderr)
             problems = findings(
-                own_model, data, method, gather(own_model, data, post.state, corner=post._corner)
+                own_model,
+                data,
+                method,
+                gather(own_model, data, post.state, cornered=post._cornered),
             )
             if failure := post.result.finding():
                 problems.insert(0, suited(failure, own_model, method))

@@ -56,6 +56,7 @@ class AbstractExpansion(AbstractMethod):
             smoothing=True,
             solvers=True,
             shares_work=not self.moving,
+            single_mode=True,
             remedies=(Remedy.TRACKING,) * (not self.moving)
             + (Remedy.LOWER_ORDER,) * (self.order > 1),
         )
@@ -77,7 +78,8 @@ class AbstractExpansion(AbstractMethod):
         if not (checked and self.moving):
             return main
         other = order - 1 or (2 if problem.prior.mean.size <= _FEW_STATES else 1)
-        check = dataclasses.replace(main, system=self.system(other, degrees, ranks), order=other)
+        coarser = self.system(other, degrees, ranks, request.log_likelihood)
+        check = dataclasses.replace(main, system=coarser, order=other)
         return Checked(main, check, with_curvature if other == order else None)
 
     def system(

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._common.arrays import stop_gradient
 from ..._math.closure.system import System
 from ..._math.closure.terms import Template
 from ..._math.distributions.hermite import Hermite
@@ -57,7 +58,12 @@ class Series(AbstractBelief):
             return summary._replace(error_estimate=jnp.zeros_like(summary.cumulants[0]))
         means = [cumulants(order, 1)[0] for order in range(1, max(self.order, 2) + 1)]
         terms = jnp.diff(jnp.stack(means), axis=0, prepend=0.0)
-        return summary._replace(terms=terms[: self.order], error_estimate=jnp.abs(terms[-1]))
+        return summary._replace(terms=terms[: self.order]).beside(cumulants(self.order - 1 or 2, 2))
+
+    def log_likelihood_error(self) -> Float[Array, ""]:
+        if self.templates.system.moving:
+            return jnp.zeros(())
+        return stop_gradient(self.log_likelihood - self.templates.cumulant(0, self.order - 1 or 2))
 
     def _edgeworth(self, problem: Problem) -> Hermite:
         templates = self.templates

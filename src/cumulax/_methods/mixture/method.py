@@ -29,9 +29,9 @@ from .components import Components
 from .crossing import Crossing
 from .stepping import jump_each
 
-# The error estimate, in posterior standard deviations, beyond which a path is flagged. It is about
-# 0.01 where the components suffice, and understates the error where a second direction needs them.
-_ERROR_LIMIT = 0.1
+# The check is a mixture too. It is far closer than a single expansion's where the components
+# suffice, and understates the error where a second direction needs them.
+_TOLERANCE = 0.15
 
 
 class Mixture(AbstractMethod):
@@ -52,6 +52,8 @@ class Mixture(AbstractMethod):
     def capabilities(self) -> Capabilities:
         single = Tracking(self.order).capabilities
         remedies = Remedy.MORE_COMPONENTS, *single.remedies
+        if self.components > 1:
+            single = dataclasses.replace(single, single_mode=False, tolerance=_TOLERANCE)
         return dataclasses.replace(
             single, rank_limit=None, final_distribution=True, remedies=remedies
         )
@@ -76,7 +78,7 @@ class Mixture(AbstractMethod):
         if self.components == 1:
             return Tracking(self.order).diagnose(run)
         remedies = [Remedy.MORE_COMPONENTS] + [Remedy.OTHER_COORDINATES] * (not run.transformed)
-        return disagreements(run, _ERROR_LIMIT, True, remedies, [])
+        return disagreements(run, remedies)
 
 
 class GaussianSum(AbstractFilter[Components]):

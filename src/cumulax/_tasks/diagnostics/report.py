@@ -1,22 +1,20 @@
 """One warning when a finite result should not be trusted."""
 
-import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from ..._common.arrays import is_double, is_traced
 from ..._common.compile import is_eager
 from ..._common.errors import AccuracyWarning, Cause, Finding, Remedy
-from ..._methods.diagnostics import Corner, FinishedRun
-from ..._methods.protocol import AbstractMethod, Summary
+from ..._methods.diagnostics import FinishedRun
+from ..._methods.protocol import AbstractMethod
 from ..._problem.data import AbstractData
 from ..._problem.model import Model
+from ..driver.rows import Row
 from ..driver.state import State
-from .folds import folds
 from .misfit import coarse_increments, guarded_totals, large_residuals
 from .rounding import lost_digits
 
@@ -25,29 +23,32 @@ def gather(
     model: Model,
     data: AbstractData,
     state: State,
-    summary: Summary | None = None,
-    residuals: Array | None = None,
+    row: Row | None = None,
     save: int | str = 1,
-    corner: Corner | None = None,
+    log_likelihood_error: Any = None,
+    cornered: Any = None,
 ) -> FinishedRun | None:
-    """Collect the diagnostics' inputs. None under a JAX transformation, which hides the values."""
-    if not is_eager((state, summary, residuals)):
+    """Collect the diagnostics' inputs. None under a JAX transformation, which hides the values.
+
+    `row` holds all the saved rows, with the residuals as its `extra`.
+    """
+    if not is_eager((state, row)):
         return None
-    mean, cov, *_ = (*(summary.cumulants if summary else ()), None, None)
-    rows = range(data.rows)[-1:] if save == "final" else range(0, data.rows, int(save))
+    summary, residuals, errors = row or Row(None, None)
+    mean, cov, *_ = (*getattr(summary, "cumulants", ()), None, None)
     return FinishedRun(
-        np.asarray(state.arrays["failure"]) == 0,
-        state.belief,
-        data.ts,
-        rows,
-        mean,
-        cov,
-        summary.error_estimate if summary else None,
-        residuals,
-        model.coordinates is not None,
-        None if cov is None else functools.partial(folds, model, data, rows, mean, cov),
-        state.arrays["guarded"],
-        corner,
+        ok=np.asarray(state.arrays["failure"]) == 0,
+        belief=state.belief,
+        ts=data.ts,
+        rows=range(data.rows)[-1:] if save == "final" else range(0, data.rows, int(save)),
+        mean=mean,
+        cov=cov,
+        errors=errors,
+        log_likelihood_error=log_likelihood_error,
+        residuals=residuals,
+        transformed=model.coordinates is not None,
+        guarded=state.arrays["guarded"],
+        cornered=cornered,
     )
 
 
@@ -58,7 +59,19 @@ def findings(
     if run is None:
         return []
     misfit = coarse_increments(model, data, run) or large_residuals(run)
-    return lost_digits(model, data, run) + misfit + guarded_totals(data, run) + method.diagnose(run)
+    general = lost_digits(model, data, run) + misfit + guarded_totals(data, run)
+    return general + _stuck_at_corner(run) + method.diagnose(run)
+
+
+def _stuck_at_corner(run: FinishedRun) -> list[Finding]:
+    if run.cornered is None or not (flagged := np.asarray(run.cornered) & run.ok).any():
+        return []
+    detail = (
+        "the mean starts where `drift` or `diffusion` has no derivative, and stays there while the "
+        "state spreads round it"
+    )
+    headline = "The series is not to be trusted"
+    return [run.finding(flagged, Cause.CORNER, headline, detail, Remedy.PARTICLES)]
 
 
 def warn(findings: Sequence[Finding], stacklevel: int = 3) -> None:

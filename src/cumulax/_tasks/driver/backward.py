@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._common.arrays import all_finite
+from ..._common.arrays import all_finite, stop_gradient
 from ..._methods.protocol import Summary
-from .reporting import of_user_states
+from .reporting import discrepancy, of_user_states
 from .rows import Cursor, Driver, Row, Tally, blank
 
 
@@ -28,12 +28,13 @@ def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
 
     def forward(tally: Tally, row: Array) -> tuple[Tally, tuple]:
         tally, predicted, residuals = driver.take_row(row, tally)
-        summary = driver.summary(tally.belief)._replace(terms=None)
+        summary, _, errors = driver.report(row, tally.belief)
         tally = tally.requiring(all_finite(summary.cumulants)).counted()
-        return tally, (smoother.keep(problem, predicted, tally.belief), summary, residuals)
+        kept = smoother.keep(problem, predicted, tally.belief)
+        return tally, (kept, Summary(summary.cumulants), residuals, errors)
 
     def backward(state: tuple, given: tuple) -> tuple[tuple, tuple]:
-        (later, before), (row, kept) = state, given
+        (later, before), (row, kept, errors) = state, given
         # The last row has no interval after it, and a failed path crosses none.
         interval = driver.interval(jnp.minimum(row + 1, last))
         length = jnp.where((row < last) & (before.failure == 0), interval.length, 0.0)
@@ -45,15 +46,23 @@ def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         summary = of_user_states(problem, summary)
         after = before.noting(failure).requiring(all_finite(summary.cumulants))
         good = jnp.where(after.failure == before.failure, before.good, row).astype(jnp.int32)
-        return (smoothed, after._replace(good=good)), (blank(after.failure, summary), blurred)
+        # What the filter doubts at a row, the smoother does too.
+        apart = jnp.maximum(errors.discrepancy, discrepancy(stop_gradient(summary)))
+        reported = (
+            summary._replace(check_variance=None),
+            dataclasses.replace(errors, discrepancy=apart),
+        )
+        return (smoothed, after._replace(good=good)), (blank(after.failure, reported), blurred)
 
     rows = jnp.arange(last + 1)
-    tally, (kept, filtered, residuals) = jax.lax.scan(forward, tally, rows)
+    tally, (kept, filtered, residuals, errors) = jax.lax.scan(forward, tally, rows)
     belief = tally.belief
     end = (
         smoother.last(problem, smoother.keep(problem, belief, belief)),
         tally._replace(belief=None),
     )
-    (_, tally), (summary, blurred) = jax.lax.scan(backward, end, (rows, kept), reverse=True)
+    (_, tally), ((summary, errors), blurred) = jax.lax.scan(
+        backward, end, (rows, kept, errors), reverse=True
+    )
     cursor = driver.finish(cursor, tally._replace(belief=belief))
-    return Row(summary, Checks(filtered, residuals, blurred)), cursor
+    return Row(summary, Checks(filtered, residuals, blurred), errors), cursor

@@ -2,17 +2,20 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..._common.arrays import all_finite
 from ..._math.linalg import diagonal
 from ..._math.tensors.corners import has_corners
-from ..._methods.diagnostics import Corner
 from .rows import Driver
 
 
-def corner_at_start(driver: Driver) -> Corner | None:
-    """None if the dynamics have no corner anywhere."""
+def corner_at_start(driver: Driver) -> Bool[Array, ""] | None:
+    """Whether the noiseless state rests on a corner, with a spread across it.
+
+    All orders then err alike. None if the dynamics have no corner, or the method can cross one.
+    """
+    can = driver.job.method.capabilities
     now, (mean, cov) = driver.problem.at(driver.origin.moment), driver.problem.prior
 
     def dynamics(x: Array) -> Array:
@@ -24,7 +27,7 @@ def corner_at_start(driver: Driver) -> Corner | None:
 
         return all_finite(jax.jvp(slope, (u,), (jnp.ones_like(u),)))
 
-    if not driver.job.method.capabilities.small_tensors or not has_corners(dynamics, mean):
+    if not can.single_mode or not has_corners(dynamics, mean):
         return None
     first, second = (driver.interval(min(row, driver.record.rows - 1)) for row in (0, 1))
     length = jnp.where(first.length > 0, first.length, second.length)
@@ -32,4 +35,6 @@ def corner_at_start(driver: Driver) -> Corner | None:
     aside += jnp.sqrt(length * (now.plain().diffusion(x) ** 2).sum(1))
     points = jnp.stack([x, x + length * now.plain().drift(x), aside])
     here, ahead, beside = jax.vmap(is_smooth)(points)
-    return Corner(~here & ~ahead & beside & (length > 0), (first.length == 0) & first.seen.any())
+    rests = ~here & ~ahead & beside & (length > 0)
+    # A value at the very start takes a moving reference off the corner.
+    return rests if can.shares_work else rests & ~((first.length == 0) & first.seen.any())

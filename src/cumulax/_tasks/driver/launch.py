@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from ..._common.arrays import by_name, is_traced
 from ..._common.compile import is_eager, jit
-from ..._methods.diagnostics import Corner
 from ..._methods.protocol import AbstractFilter, AbstractMethod, Request
 from ..._problem.data import AbstractData, Samples
 from ..._problem.interval import Moment
@@ -40,17 +39,24 @@ _SECONDS, _MANY_STATES, _LONG = 5e-8, 10, 60.0
 _CENSORED = ("censored", "True")
 
 
+class Total(NamedTuple):
+    """Each path's log-likelihood, and its excess over the check's. Either may be None."""
+
+    log_likelihood: Any
+    error: Any
+
+
 class Run(NamedTuple):
     """The saved rows, each path's log-likelihood, the last state, and the backend that ran.
 
-    `corner` is None unless the paths began at the prior, and the dynamics have corners.
+    `cornered` is None unless the paths began at the prior, and the dynamics have corners.
     """
 
     rows: Any
-    log_likelihood: Any
+    total: Total
     state: State
     choice: Choice
-    corner: Corner | None = None
+    cornered: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +74,7 @@ class _Start(NamedTuple):
     layout: _Layout
     filter: AbstractFilter
     arrays: dict[str, Any]
-    corner: Corner | None
+    cornered: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +91,10 @@ class _OnePath:
         rows, cursor = self.task(
             driver, restored(arrays, cursor, job.censored) if arrays else cursor
         )
-        total = cursor.belief.log_likelihood if job.request.log_likelihood else None
+        belief, total = cursor.belief, Total(None, None)
+        if job.request.log_likelihood:
+            error = belief.log_likelihood_error() if job.request.cumulants > 1 else None
+            total = Total(belief.log_likelihood, error)
         arrays, common = _split(stored(cursor), self.shared)
         return (rows, blank(cursor.failure, total), arrays), common
 
@@ -120,15 +129,15 @@ def launch(
     def prepared(aligned: bool) -> _Start:
         return _prepared(job, data, aligned, devices, platform, fresh)
 
-    def go(layout: _Layout, filter: AbstractFilter, arrays: Any, corner: Corner | None) -> Run:
+    def go(layout: _Layout, filter: AbstractFilter, arrays: Any, cornered: Any) -> Run:
         arrays, given = (arrays, layout.shared) if start is None else (start.arrays, start.shared)
         args = job, filter, data, arrays, given, layout, task
         if layout.seconds > _LONG:
             warnings.warn(_cost_note(job, layout.seconds), stacklevel=4)
         results, choice = backend.run(_paths, args, layout.load, job.backend, devices, progress)
-        (rows, log_likelihood, per_path), common = results
+        (rows, total, per_path), common = results
         state = State(dict(sorted((per_path | common).items())), layout.shared & given, settings)
-        return Run(rows, log_likelihood, state, choice, corner if start is None else None)
+        return Run(rows, total, state, choice, cornered if start is None else None)
 
     if data.aligned is not None or start is not None or not _is_large(job, prepared(True).layout):
         return go(*prepared(False))
@@ -154,7 +163,7 @@ def launch(
     if job.backend == "kernel":  # A GPU's threads share nothing.
         aligned = jax.lax.platform_dependent(aligned, cpu=jnp.asarray, default=jnp.zeros_like)
     rows, total, state = jax.lax.cond(aligned, sharing, apart)
-    return Run(rows, total, state, choices[0], general.corner)
+    return Run(rows, total, state, choices[0], general.cornered)
 
 
 def _for_data(job: Job, data: AbstractData, start: State | None) -> Job:
@@ -251,8 +260,8 @@ def _prepared(
         per_path, common = _split(stored(driver.begin()) if fresh else {}, layout.shared)
         return per_path, common, corner_at_start(driver)
 
-    per_path, common, corner = record.map(first, out_axes=(0, None, 0))
-    return _Start(layout, driver.filter, jax.tree.map(_strong, per_path | common), corner)
+    per_path, common, cornered = record.map(first, out_axes=(0, None, 0))
+    return _Start(layout, driver.filter, jax.tree.map(_strong, per_path | common), cornered)
 
 
 def _survey(driver: Driver, record: Record, devices: tuple | None, platform: str) -> _Layout:
@@ -270,7 +279,7 @@ def _survey(driver: Driver, record: Record, devices: tuple | None, platform: str
     sizes = Sizes(path_bytes, shared_bytes, 0, alike and can.shares_work, stack)
     sizes.refuse_unless_fits(record.path.size, 0, devices, platform)
     if job.request.cumulants:
-        row = eqx.filter_eval_shape(Driver.summary, driver, cursor.belief)
+        row = eqx.filter_eval_shape(Driver.report, driver, 0, cursor.belief)
         sizes = dataclasses.replace(sizes, row=count_bytes((row, driver.record.values[0])))
         rows = 1 if job.save == "final" else -(-record.rows // int(job.save))
         sizes.refuse_unless_fits(record.path.size, rows, devices, platform)

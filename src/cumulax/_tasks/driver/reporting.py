@@ -1,15 +1,20 @@
-"""What a row reports of a belief: the user's own states, and the residuals or the next values."""
+"""What a row reports of a belief: the user's states, their errors, and residuals or forecasts."""
 
 from typing import Any
 
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..._math.distributions.blend import Blend
 from ..._math.distributions.cloud import Cloud
 from ..._math.distributions.hermite import Hermite
+from ..._math.linalg import diagonal
 from ..._methods.protocol import AbstractBelief, Summary
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
+
+# A change of the spread counts as the shift that it gives a point this many deviations out.
+_BAND = 1.5
 
 
 def observation(
@@ -53,4 +58,26 @@ def of_user_states(problem: Problem, summary: Summary) -> Summary:
         leading(summary.terms),
         leading(summary.error_estimate),
         marginal(summary.distribution, problem.totals.inner.coordinates),
+        leading(summary.check_variance),
     )
+
+
+def discrepancy(summary: Summary) -> Float[Array, ""]:
+    """How far the check's mean or spread is away, in standard deviations, for the worst state.
+
+    The deviation is the smaller of the two, since one that is inflated would hide the error.
+    """
+    mean, variance = summary.cumulants[0], diagonal(summary.cumulants[1])
+    distance: Any = summary.error_estimate
+    other = variance if summary.check_variance is None else summary.check_variance
+    eps = jnp.finfo(mean.dtype).eps
+    rounding = (8 * eps * mean) ** 2
+    # A check that finds no spread at all is far off, but has not diverged.
+    own, other = variance + rounding, jnp.maximum(other, 1e-4 * variance) + rounding
+    smaller, larger = jnp.minimum(own, other), jnp.maximum(own, other)
+    varies = variance > 0
+    shift = jnp.where(varies, distance**2 / smaller, 0.0).max()
+    ratio = jnp.where(varies, larger / smaller, 1.0).max()
+    size = jnp.maximum(jnp.sqrt(shift), _BAND / 2 * jnp.log(ratio))
+    negative = variance.min() < -100 * eps * variance.max()
+    return jnp.where(negative | jnp.isnan(other).any(), jnp.inf, size)

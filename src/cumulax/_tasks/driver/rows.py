@@ -13,16 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._common.arrays import all_finite
+from ..._common.arrays import all_finite, stop_gradient
 from ..._common.errors import Failure
+from ..._methods.diagnostics import RowErrors
 from ..._methods.protocol import AbstractBelief, AbstractFilter, Summary, prepared
 from ..._problem.dynamics import Coefficients
 from ..._problem.interval import Interval
 from ..._problem.lowering import lower
 from ..._problem.problem import Problem
 from ..._problem.record import Record, Stamp
+from .folds import fold
 from .job import Job
-from .reporting import observation, of_user_states, residuals
+from .reporting import discrepancy, observation, of_user_states, residuals
 
 
 class Cursor(NamedTuple):
@@ -61,8 +63,9 @@ class Tally(NamedTuple):
 class Row(NamedTuple):
     """`extra` holds the residuals, or in a forecast the observation's mean and covariance."""
 
-    summary: Summary | None
+    summary: Summary | Any
     extra: Any
+    errors: RowErrors | None = None
 
 
 class Driver(eqx.Module):
@@ -117,9 +120,10 @@ class Driver(eqx.Module):
         tally = tally._replace(belief=outcome.belief).noting(outcome.failure, outcome.guarded)
         return tally, predicted, extra
 
-    def summary(self, belief: AbstractBelief) -> Summary:
-        summary = belief.summary(self.problem, self.job.request)
-        return of_user_states(self.problem, summary)
+    def report(self, row: Any, belief: AbstractBelief, extra: Any = None) -> Row:
+        summary = of_user_states(self.problem, belief.summary(self.problem, self.job.request))
+        errors = None if summary.error_estimate is None else self._errors(row, summary)
+        return Row(summary._replace(check_variance=None), extra, errors)
 
     def finish(self, cursor: Cursor, tally: Tally) -> Cursor:
         """`cursor` is where the path began."""
@@ -132,6 +136,17 @@ class Driver(eqx.Module):
         failed_at = record.stamp(jnp.minimum(tally.good, record.rows - 1)).time.value
         failed_at = jnp.where(cursor.failure == tally.failure, cursor.failed_at, failed_at)
         return Cursor(tally.belief, last, tally.failure, failed_at, tally.guarded)
+
+    def _errors(self, row: Any, summary: Summary) -> RowErrors:
+        can, folded = self.job.method.capabilities, None
+        job, interval, summary = stop_gradient(
+            (self.job, self.record.interval(row, self.origin), summary)
+        )
+        # A fixed reference has lost the state long before that comes to a fold.
+        if can.single_mode and not (can.shares_work or job.forecast):
+            age = stop_gradient(self.record.stamp(row).time.since(self.record.stamp(0).time))
+            folded = fold(job, interval, age, *summary.cumulants[:2])
+        return RowErrors(discrepancy(summary), folded, can.tolerance)
 
     def _has_events(self, row: Any) -> Array:
         due = self.record.is_real(jnp.maximum(row, 0))
@@ -153,16 +168,16 @@ def filter_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
     """The saved rows, and where the path stands after the last row."""
     driver, tally = driver.resumed_at(cursor)
 
-    def report(tally: Tally, extra: Any) -> tuple[Tally, Row]:
+    def report(tally: Tally, extra: Any, index: Any) -> tuple[Tally, Row]:
         if not driver.job.request.cumulants:
             return tally, Row(None, None)
-        summary = driver.summary(tally.belief)
-        tally = tally.requiring(all_finite(summary.cumulants))
-        return tally, blank(tally.failure, Row(summary, extra))
+        row = driver.report(index, tally.belief, extra)
+        tally = tally.requiring(all_finite(row.summary.cumulants))
+        return tally, blank(tally.failure, row)
 
     def saved(tally: Tally, index: Array) -> tuple[Tally, Row]:
         tally, _, extra = driver.take_row(index, tally)
-        tally, row = report(tally, extra)
+        tally, row = report(tally, extra, index)
         return tally.counted(), row
 
     def passed(tally: Tally, index: Array) -> tuple[Tally, Any]:
@@ -204,12 +219,12 @@ def _in_blocks(
         state, _ = jax.lax.scan(lambda old, k: row(old, end + k), state, jnp.arange(1 - size, 1))
         if final:
             return state, None
-        tally, saved = report(*state)
+        tally, saved = report(*state, jnp.minimum(end, rows - 1))
         return (tally, state[1]), saved
 
     body = jax.checkpoint(block, prevent_cse=False) if job.checkpoint else block
     (tally, extra), saved = jax.lax.scan(body, (tally, extra), jnp.asarray(ends))
     if not final:
         return tally, jax.tree.map(lambda column: column[:kept], saved)
-    tally, last = report(tally, extra)
+    tally, last = report(tally, extra, rows - 1)
     return tally, jax.tree.map(lambda value: value[None], last)

@@ -10,6 +10,7 @@ from ..._common.errors import Term, Words
 from .rows import Cursor
 
 _BELIEF = "belief/"
+_LIKELIHOOD = "belief/{}/tensors/xi0_zeta0_grade0"
 
 
 def stored(cursor: Cursor) -> dict[str, Any]:
@@ -26,6 +27,10 @@ def restored(arrays: dict[str, Array], like: Cursor, censored: bool) -> Cursor:
 
     The first `censored` values of a stream may need a larger belief than the stream has had.
     """
+    own, checks = map(_LIKELIHOOD.format, ("templates", "check"))
+    if own in arrays and "belief/check/reference" in arrays:
+        # Before release 0.3 a check kept no log-likelihood, so it goes on from the result's.
+        arrays = {checks: arrays[own]} | arrays
     if censored:
         belief = {n.removeprefix(_BELIEF): x for n, x in arrays.items() if n.startswith(_BELIEF)}
         arrays = {name: x for name, x in arrays.items() if not name.startswith(_BELIEF)}

@@ -20,9 +20,7 @@ def diagnostics_at(problem: Problem, model: Model, x: np.ndarray) -> list[Findin
         post = _filtered(problem, x)
         if failure := post.result.finding():
             return [f"{unchecked}.", failure]
-        run = gather(
-            model, problem.data, post.state, post._summary, post.residuals, 1, post._corner
-        )
+        run = gather(model, problem.data, post.state, post._rows, cornered=post._cornered)
         return [*findings(model, problem.data, problem.method, run)]
     except MemoryError:
         return [f"{unchecked}, for lack of memory. To check it, filter a part of the data."]
