@@ -23,11 +23,7 @@ def resampled(
     offset = stream.uniform(())
 
     def resample() -> tuple[Array, Array]:
-        running = _running_sum(weights)
-        # Where each particle's copies end. Counting the ends passed needs no search.
-        ends = (running / running[-1] * count + offset).astype(jnp.int32)
-        passed = jnp.zeros(count).at[ends[:-1]].add(1.0, mode="drop")
-        parents = _running_sum(passed).astype(jnp.int32)
+        parents = systematic(weights, offset)
         # These are all 1, but carry the derivative of the chance of being picked.
         picked = weights[parents]
         ones = picked / jax.lax.stop_gradient(picked)
@@ -38,6 +34,15 @@ def resampled(
         )
 
     return jax.lax.cond(eqxi.unvmap_any(due), resample, lambda: (particles, weights))
+
+
+def systematic(weights: Array, offset: Array) -> Array:
+    """Each new particle's parent, given one uniform `offset`."""
+    running = _running_sum(weights)
+    # Where each particle's copies end. Counting the ends passed needs no search.
+    ends = (running / running[-1] * weights.size + offset).astype(jnp.int32)
+    passed = jnp.zeros(weights.size).at[ends[:-1]].add(1.0, mode="drop")
+    return _running_sum(passed).astype(jnp.int32)
 
 
 def _running_sum(values: Array, block: int = 16) -> Array:

@@ -208,7 +208,7 @@ def _split_step(
     after = edges.shaken(before, step, shocks)
     end = _runge_kutta(drift, middle, step / 2, after)
     end = jnp.where(Edges(problem.during(interval, elapsed + step), x).undefined(end), jnp.nan, end)
-    stages = [_working(problem, y) for y in (x, before, after, end)]
+    stages = [working(problem, y) for y in (x, before, after, end)]
     return stages[-1], stages
 
 
@@ -219,7 +219,8 @@ def _runge_kutta(drift: Callable, time: Array, step: Array, x: Array) -> Array:
     return x + step * sum(w * slope for w, slope in zip(scheme.STAGE_WEIGHTS, slopes, strict=True))
 
 
-def _working(problem: Problem, x: Array) -> Array:
+def working(problem: Problem, x: Array) -> Array:
+    """From the user's state, which may be on an edge, to the working state."""
     if problem.coordinates is None:
         return x
     u = problem.coordinates.forward(x)

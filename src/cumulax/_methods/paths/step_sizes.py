@@ -90,14 +90,14 @@ class Pace:
         """The next step from states like `probes`, and the progress after it."""
         if self.substeps is None:
             left = self.interval.length - now.elapsed
-            count = jnp.ceil(jax.lax.stop_gradient(left / self._fitting(now, probes)) - 1e-3)
+            count = jnp.ceil(jax.lax.stop_gradient(left / self.fitting(now, probes)) - 1e-3)
             step, done = left / jnp.maximum(count, 1.0), count <= 1
         else:
             step, done = self.interval.length / self.substeps, now.steps + 1 >= self.substeps
         trial = jnp.minimum(2 * step, self.longest)
         return step, Progress(now.elapsed + step, trial, now.steps + 1, done)
 
-    def _fitting(self, progress: Progress, probes: Float[Array, "n d"]) -> Float[Array, ""]:
+    def fitting(self, progress: Progress, probes: Float[Array, "n d"]) -> Float[Array, ""]:
         """A step of at most the trial, within `reach` of the model's rate.
 
         The rate is a root mean square over `probes` and over where a step might take them, since
