@@ -37,7 +37,7 @@ def with_warning(run, *args, **options):
 def test_wrong_series_are_flagged_and_right_ones_are_not():
     wrong, right = [], []
     for model in (CALM, WILD):
-        for ys in samples(model, 8).ys:
+        for ys in samples(model, 24).ys:
             data = cx.Samples(TS, ys)
             (post, warning), truth = (
                 with_warning(cx.filter, model, data),

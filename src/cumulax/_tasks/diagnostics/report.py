@@ -35,7 +35,8 @@ def gather(
     if not is_eager((state, row)):
         return None
     summary, residuals, errors = row or Row(None, None)
-    mean, cov, *_ = (*getattr(summary, "cumulants", ()), None, None)
+    moments: tuple = summary.cumulants if summary else ()
+    mean, cov, *_ = (*moments, None, None)
     return FinishedRun(
         ok=np.asarray(state.arrays["failure"]) == 0,
         belief=state.belief,
