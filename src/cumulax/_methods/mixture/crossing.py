@@ -3,6 +3,9 @@
 Before each, the components are split and merged if they have grown wide. A substep ends when the
 nonlinearity has come to matter *and* the components have widened enough for a split to help. What
 is left is divided evenly, so the substeps are piecewise constant in the model's parameters.
+
+A split loses the far tails, which a surprising sample needs. So where the dynamics are mild, it is
+put off until the sample, whose windows are laid with its value in view.
 """
 
 import functools
@@ -24,9 +27,10 @@ from ..expansion.evolve import evolve
 from ..protocol import Outcome, Request
 from .components import Components
 from .nonlinearity import Gauge, dynamic_nonlinearity, nonlinearity_forms
+from .reflection import reflected
 from .split import split
 from .stepping import step_each
-from .tempering import take_in, tempering_step
+from .tempering import pull, take_in, tempering_step
 from .windows import Windows, crowding, lay_windows
 
 # In a substep, nonlinear terms may reach `_NONLINEARITY` standard deviations, or else the share of
@@ -117,11 +121,11 @@ class Crossing(NamedTuple):
         # The quotient is often a whole number, which rounding must not tip either way.
         count = jnp.ceil((1 - done) * jnp.minimum(length * reciprocal(pace), _MOST_SUBSTEPS) - 1e-3)
         span = (1 - done) / jnp.maximum(count, 1.0)
-        windows = self._windows(before, done, jnp.where(moves, span, 1.0))
+        windows = self._windows(before, done, taken, jnp.where(moves, span, 1.0))
         fresh = windows.variance / (1 + windows.variance)
-        stale = windows.possible & (
-            crowding(stop_gradient(before), stop_gradient(windows)) > _STALE * fresh
-        )
+        stale = windows.possible & (crowding(*stop_gradient((before, windows))) > _STALE * fresh)
+        put_off = stale & moves & windows.mild & self.curved
+        stale &= ~put_off
         refined = jax.lax.cond(stale, split, lambda same, _: same, before, windows)
         substep = interval.part(
             done * interval.length, jnp.where(keep, span, 0.0) * interval.length
@@ -129,11 +133,9 @@ class Crossing(NamedTuple):
 
         def advance() -> tuple[Outcome, Array, Array]:
             stepped = self._evolve_each(substep, refined)
-            return (
-                stepped,
-                taken,
-                self._excess(*stop_gradient((self.problem, substep, windows, refined, stepped))),
-            )
+            crowded = jnp.where(put_off, fresh, crowding(refined, windows))
+            given = self.problem, substep, windows, crowded, stepped
+            return stepped, taken, self._excess(*stop_gradient(given))
 
         def observe() -> tuple[Outcome, Array, Array]:
             degree = self.degrees.observation
@@ -155,26 +157,36 @@ class Crossing(NamedTuple):
         going = (state.failure == 0) & (jnp.minimum(state.done, state.taken) < 1)
         return going, kept, state, Pass(before, windows, stale, refined, substep)
 
-    def _windows(self, components: Components, done: Array, fraction: Array) -> Windows:
+    def _windows(
+        self, components: Components, done: Array, taken: Array, fraction: Array
+    ) -> Windows:
         now = self.problem.during(self.interval, done * self.interval.length)
         gauge = Gauge(now, self.degrees, fraction * self.interval.length)
         nonlinearity = functools.partial(nonlinearity_forms, self.problem, gauge)
-        return lay_windows(components, now, nonlinearity)
+        shift = functools.partial(pull, self.problem, self.interval, components.system, taken)
+
+        def at_sample(mean: Array, cov: Array) -> Array:
+            return jax.lax.cond(done < 1, lambda x, _: jnp.zeros_like(x), shift, mean, cov)
+
+        return lay_windows(components, now, nonlinearity, at_sample if self.curved else None)
 
     def _evolve_each(self, substep: Part, components: Components) -> Outcome:
         def one(templates: Templates, wanted: Array) -> Outcome:
             return evolve(self.problem, self.request, substep.if_wanted(wanted), templates)
 
-        return step_each(components, self.problem.during(substep, 0.0), one)
+        now = self.problem.during(substep, 0.0)
+        if self.degrees.diffusion:
+            components = reflected(components, now, substep.length)
+        return step_each(components, now, one)
 
     def _excess(
-        self, problem: Problem, substep: Part, windows: Windows, before: Components, after: Outcome
+        self, problem: Problem, substep: Part, windows: Windows, crowded: Array, after: Outcome
     ) -> Array:
-        """About how many times too long the substep was."""
+        """About how many times too long the substep was, from the `crowding` at its start."""
         gauge = Gauge(problem.during(substep, substep.length), self.degrees, substep.length)
         squares = after.belief.each(functools.partial(dynamic_nonlinearity, gauge))
         square = jnp.where(jnp.isfinite(squares), after.belief.weights * squares, 0.0).sum()
-        widened = crowding(after.belief, windows) / crowding(before, windows)
+        widened = crowding(after.belief, windows) / crowded
         helps = jnp.where(windows.possible, (widened - 1) / _WIDENED, jnp.inf)
         excess = jnp.minimum(jnp.sqrt(jnp.abs(square)) / _NONLINEARITY, helps)
         return jnp.where((after.failure == 0) & ~jnp.isnan(excess), excess, jnp.inf)

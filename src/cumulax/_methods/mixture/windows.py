@@ -26,6 +26,10 @@ _FARTHEST = 1.3
 # A split loses the far tails. So where the nonlinear terms, in standard deviations, are well below
 # `_MILD` and need no narrow components, the windows are up to `_SPREAD` times as far apart.
 _MILD, _SPREAD = 0.04, 3.0
+# The windows reach this many times as far as a sample pulls, so the last one lies beyond its peak.
+_BEYOND = 1.3
+# Where it pulls, they are wide enough that a Gaussian's weight there is above `NEGLIGIBLE`.
+_DEEPEST = -math.log(100 * NEGLIGIBLE)
 
 
 class Windows(NamedTuple):
@@ -35,6 +39,7 @@ class Windows(NamedTuple):
         centres: one for each component, and one more at each end for the tails.
         variance: of each window.
         possible: false where the mixture has no spread to split.
+        mild: whether the dynamics are all but linear across the mixture.
     """
 
     direction: Float[Array, " d"]
@@ -42,10 +47,18 @@ class Windows(NamedTuple):
     centres: Float[Array, " windows"]
     variance: Float[Array, ""]
     possible: Bool[Array, ""]
+    mild: Bool[Array, ""]
 
 
-def lay_windows(components: Components, now: Coefficients, nonlinearity: Callable) -> Windows:
-    """Place the windows. `nonlinearity(whole cov, templates)` is as `nonlinearity_forms`."""
+def lay_windows(
+    components: Components, now: Coefficients, nonlinearity: Callable, pull: Callable | None
+) -> Windows:
+    """Place the windows over the mixture, and out to where a sample may take it.
+
+    Args:
+        nonlinearity: of (whole cov, templates), as `nonlinearity_forms`.
+        pull: of (whole mean, whole cov), the shift to that place.
+    """
     weights, (count, states) = components.weights, components.cumulants[0].shape
     rows = (*components.cumulants, jnp.zeros((count, math.comb(states + 2, 3))))[:3]
     origin, cov, skew = (unpack(x, states, r) for r, x in enumerate(pooled(weights, rows), 1))
@@ -58,6 +71,7 @@ def lay_windows(components: Components, now: Coefficients, nonlinearity: Callabl
         return weight * jnp.where(all_finite(forms), forms, 0.0)
 
     dynamics, sensor = summed(weighed, (weights, rows[:2]))
+    mild = jnp.abs((dynamics * cov).sum()) < _MILD**2
     dynamics += skew_form(cov, skew)
     # A component across a thin, curved law is as curved as the whole. The diagonal turns the
     # direction towards the long axis of the nonlinear states. A sensor keeps its direction.
@@ -68,9 +82,22 @@ def lay_windows(components: Components, now: Coefficients, nonlinearity: Callabl
     kurtosis = (weights * (places**4 + 6 * places**2 * widths + 3 * widths**2)).sum() - 3
     square = jnp.abs(((dynamics + sensor) * cov).sum()) + kurtosis**2 / 24
     spread = 1 + (_SPREAD - 1) / (1 + square / _MILD**2)
-    spacing = jnp.where(possible, spread * (high - low) / (count - 1), 1.0)
-    centres = (low + high) / 2 + spacing * (np.arange(-1, count + 1) - (count - 1) / 2)
-    return Windows(direction, origin, centres, (_WIDTH * spacing) ** 2, possible)
+    middle, half = (low + high) / 2, spread * (high - low) / 2
+    if pull is not None:
+        middle, half = _extended(middle, half, (direction * pull(origin, cov)).sum(), count)
+    spacing = jnp.where(possible, 2 * half / (count - 1), 1.0)
+    centres = middle + spacing * (np.arange(-1, count + 1) - (count - 1) / 2)
+    return Windows(direction, origin, centres, (_WIDTH * spacing) ** 2, possible, mild)
+
+
+def _extended(middle: Array, half: Array, goal: Array, count: int) -> tuple[Array, Array]:
+    """The middle and half-length of a range that also holds `goal`."""
+    low, high = (
+        jnp.minimum(middle - half, _BEYOND * goal),
+        jnp.maximum(middle + half, _BEYOND * goal),
+    )
+    spacing = root(goal**2 / (2 * _DEEPEST) - 1) / _WIDTH
+    return (low + high) / 2, jnp.maximum(high - low, spacing * (count - 1)) / 2
 
 
 def crowding(components: Components, windows: Windows) -> Array:
