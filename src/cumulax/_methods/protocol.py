@@ -249,6 +249,11 @@ class AbstractMethod(eqx.Module):
         return []
 
     @property
+    def pilot(self) -> "AbstractMethod | None":
+        """A far cheaper method that starts and scales a fit, for a costly likelihood that jumps."""
+        return None
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The arguments that a stored belief depends on."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
