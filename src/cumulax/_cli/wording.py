@@ -34,6 +34,7 @@ REMEDIES = {
     Remedy.AFTER_START: "New rows must not come before the end of --state.",
     Remedy.TRACKING: 'Use the method "tracking", which follows a state off its noiseless path.',
     Remedy.MIXTURE: 'Use the method "mixture", which follows a wide posterior and several modes.',
+    Remedy.THIRD_ORDER: 'Use the method "tracking", with `order = 3`.',
     Remedy.PARTICLES: 'Check with the method "particles".',
     Remedy.VERIFY: "`cumulax verify` compares the result with particles.",
     Remedy.PRECISE_SENSORS: 'For precise sensors use the method "tracking".',

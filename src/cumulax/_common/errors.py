@@ -44,6 +44,7 @@ class Cause(enum.StrEnum):
     BAD_VALUE = enum.auto()
     BAD_LAW = enum.auto()
     IMPOSSIBLE = enum.auto()
+    UNRELIABLE = enum.auto()
 
 
 class Remedy(enum.Enum):
@@ -72,11 +73,13 @@ class Remedy(enum.Enum):
     WIDER_GRID = "Widen `bounds` or raise `points`."
     TRACKING = "Use `cx.Tracking`, which follows a state that leaves its noiseless path."
     MIXTURE = "Use `cx.Mixture`, which follows a wide posterior and several modes."
+    THIRD_ORDER = "Use `cx.Tracking(3)`."
     MORE_COMPONENTS = "Raise `components`."
     LOWER_ORDER = "Try a lower `order`."
     HIGHER_ORDER = "The next `order` up shows how far off this one is."
     PARTICLES = "Check with `cx.Particles`."
     VERIFY = "`cx.verify` compares the result with particles."
+    CHECK_PART = "To check it, filter a part of the data."
     MORE_PARTICLES = "Look for an outlier, or raise `count`."
     PRECISE_SENSORS = "For precise sensors use `cx.Tracking`."
     MARK_MISSING = "If the value is a mistake or a code for none, write NaN in its place."

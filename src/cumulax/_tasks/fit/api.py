@@ -24,14 +24,15 @@ from ..._runtime.backend import Backend
 from ..driver.launch import devices_for
 from ..filter import DEFAULT, check_arguments
 from . import parameters
-from .checks import diagnostics_at
 from .curvature import Curvature, examine, hessian
 from .first_order import optimise
 from .gradient_check import Disagreement, disagreements
 from .objective import FEW, Objective, Point, Problem
+from .opinion import Estimates
 from .parameters import Layout
 from .progress import Trail, progress_bar
 from .quasi_newton import ENOUGH, End, descend, maximise
+from .reliability import assess
 from .result import Fit, Origin, listed
 from .space import Space
 from .stored import Entry, Stored
@@ -61,8 +62,8 @@ def fit(
     The first gradient is compared with finite differences. If they disagree the search still runs,
     but the fit has not converged, and a warning names the parameter.
 
-    The model at the estimates gets the checks of `cx.filter`. What they find is warned of, and kept
-    in the result's `notes`.
+    At the estimates, the model gets the checks of `cx.filter`, and the likelihood is compared with
+    a better one, which sets `reliable`. What they find is warned of, and kept in `notes`.
 
     Args:
         make_model: from parameters to a `cx.Model`. It is traced, as under `jax.jit`, and a second
@@ -105,12 +106,16 @@ def fit(
             curvature, gain = None, None
         model = make_model(layout.whole(trail.best.x))
         bar.set_description_str("checking")
-        diagnostics = [] if gain is None else diagnostics_at(problem, model, trail.best.x)
-    record = _record(objective, trail, names, curvature, gain, wrong)
-    notes = (*record.notes, *diagnostics)
+        doubt, diagnostics = None, []
+        if gain is not None:
+            covariance = curvature.covariance if curvature and gain < ENOUGH else None
+            estimates = Estimates(trail.best.x, covariance, names, space)
+            doubt, diagnostics = assess(problem, model, estimates)
+    record = _record(objective, trail, names, curvature, gain, wrong, doubt is None)
+    notes = (*filter(None, [doubt]), *record.notes, *diagnostics)
     record = record._replace(notes=tuple(map(str, notes)))
     result = Fit.of(Origin(record, lambda: objective, notes), layout, model)
-    if not result.converged or result.on_bound or result.unidentified or diagnostics:
+    if doubt or not result.converged or result.on_bound or result.unidentified or diagnostics:
         warnings.warn(AccuracyWarning(*notes), stacklevel=2)
     return result
 
@@ -231,6 +236,7 @@ def _record(
     curvature: Curvature | None,
     gain: float | None,
     wrong: list[Disagreement],
+    trusted: bool,
 ) -> Stored:
     """The fit as its file holds it. `gain` is what is left to gain, or None after an interrupt."""
     problem, space, best = objective.problem, objective.space, trail.best
@@ -253,7 +259,11 @@ def _record(
             f"On a bound, and so with no standard error: {listed(on_bound)}. Widen the bounds, "
             "or fix the value in the model."
         )
-    if len(unidentified) == 1:
+    if unidentified and not trusted:
+        # The approximation's own roughness can look like a direction in which nothing changes.
+        notes.append(f"The likelihood is too rough for a standard error of {listed(unidentified)}.")
+        unidentified = ()
+    elif len(unidentified) == 1:
         notes.append(
             f"The likelihood does not depend on {unidentified[0]}, so its estimate means nothing. "
             "Fix it in the model, or check that `make_model` uses it."
@@ -278,6 +288,7 @@ def _record(
         steps=steps,
         log_likelihood=-best.loss,
         converged=converged,
+        reliable=trusted and gain is not None,
         parameters=entries,
         fixed={},
         correlation=correlation,

@@ -13,24 +13,17 @@ from ..posterior import Posterior
 from .objective import Problem
 
 
-def diagnostics_at(problem: Problem, model: Model, x: np.ndarray) -> list[Finding | str]:
-    """What `cx.filter` would warn of at the parameters `x`. `model` is the model at `x`."""
-    unchecked = "The model was not checked against the data at the estimates"
-    try:
-        post = _filtered(problem, x)
-        if failure := post.result.finding():
-            return [f"{unchecked}.", failure]
-        run = gather(model, problem.data, post.state, post._rows, cornered=post._cornered)
-        return [*findings(model, problem.data, problem.method, run)]
-    except MemoryError:
-        return [f"{unchecked}, for lack of memory. To check it, filter a part of the data."]
-    except KeyboardInterrupt:
-        return [f"{unchecked}, because of an interrupt. To check it, filter the data."]
+def diagnostics(problem: Problem, model: Model, post: Posterior) -> list[Finding]:
+    """What `cx.filter` would warn of, given its result for this model."""
+    if failure := post.result.finding():
+        return [failure]
+    run = gather(model, problem.data, post.state, post._rows, 1, post._total.error, post._cornered)
+    return findings(model, problem.data, problem.method, run)
 
 
 @jit
-def _filtered(problem: Problem, x: Any) -> Posterior:
+def filtered(problem: Problem, x: np.ndarray | Any) -> Posterior:
     """Filter at `x`. The model is built under `jit`, since a new one passed in would recompile."""
     model = problem.make_model(problem.layout.whole(x))
-    options = {"log_likelihood": False, "throw": False, **problem.options}
-    return filter(model, problem.data, problem.method, devices=problem.devices, **options)
+    options = {"throw": False, "devices": problem.devices, **problem.options}
+    return filter(model, problem.data, problem.method, **options)

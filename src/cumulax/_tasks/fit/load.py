@@ -37,7 +37,7 @@ def load_fit(
         make_model: as for `cx.fit`. Without it, `fit.model` is None.
         like: the starting values, or a PyTree of their shape. It supplies the leaves that were not
             fitted, and any bounds that the file lacks. A flat dict of numbers needs none.
-        data: as for `cx.fit`. A profile needs them, and `make_model`.
+        data: as for `cx.fit`. A profile and `verify` need them, and `make_model`.
         method, solver: for a profile, those of the fit, if the file does not hold them.
     """
     saved = stored.read(path)
@@ -70,7 +70,7 @@ def load_fit(
     def objective() -> Objective:
         if make_model is None or data is None:
             raise ValueError(
-                "A profile fits the model again. Load the fit with `make_model=` and `data=`."
+                "This needs the model and the data. Load the fit with `make_model=` and `data=`."
             )
         if saved.steps.get("solver") and solver is None:
             raise ValueError(f"This fit used {saved.steps['solver']}. Load it with `solver=`.")

@@ -60,7 +60,7 @@ class Origin(NamedTuple):
 
     Attributes:
         record: the fit as its file holds it.
-        objective: builds the likelihood, which a profile needs.
+        objective: builds the likelihood, which a profile and `verify` need.
         notes: as in the record, but with each `Finding` kept for the command line to reword.
     """
 
@@ -89,6 +89,8 @@ class Fit(eqx.Module):
             for a leaf that is not fitted.
         model: `make_model(params)`. None for a fit that was loaded without `make_model`.
         converged: whether the estimates are within a tenth of a standard error of a maximum.
+        reliable: false where the filter's approximation may have moved an estimate by over half a
+            standard error. The first note then says why. None for a fit from before release 0.3.
         names: one for each fitted number, in the order of `correlation`.
         correlation: of the estimates. None where the Hessian was not taken.
         history: the log-likelihood at the start and after each step. With minibatches, it is
@@ -105,6 +107,7 @@ class Fit(eqx.Module):
     correlation: Any
     history: Any
     converged: bool = eqx.field(static=True)
+    reliable: bool | None = eqx.field(static=True)
     interrupted: bool = eqx.field(static=True)
     evaluations: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
@@ -126,6 +129,7 @@ class Fit(eqx.Module):
             correlation=record.correlation,
             history=record.history,
             converged=record.converged,
+            reliable=record.reliable,
             interrupted=record.interrupted,
             evaluations=record.evaluations,
             names=tuple(entries),
@@ -191,7 +195,10 @@ class Fit(eqx.Module):
             rows.append((name, *_figures(value, error), remarks.get(name, "")))
         if shown < len(table):
             rows.append((f"and {len(table) - shown} more", "", "", ""))
-        return Summary(title, tuple(rows), self.notes + self._strong_correlations())
+        notes = self.notes + self._strong_correlations()
+        if self.reliable is False and notes and not self.interrupted:
+            title, notes = f"{notes[0]}\n{title}", notes[1:]
+        return Summary(title, tuple(rows), notes)
 
     def _strong_correlations(self) -> tuple[str, ...]:
         if self.correlation is None:

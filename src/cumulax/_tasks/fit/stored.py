@@ -40,6 +40,7 @@ class Stored(NamedTuple):
     steps: dict[str, Any]
     log_likelihood: float
     converged: bool
+    reliable: bool | None
     parameters: dict[str, Entry]
     fixed: dict[str, float]
     correlation: np.ndarray | None
@@ -62,6 +63,7 @@ def write(path: str | os.PathLike, fit: Stored, profiles: dict[str, Any] | None 
         "log_likelihood": fit.log_likelihood,
         "aic": 2 * len(parameters) - 2 * fit.log_likelihood,
         "converged": fit.converged,
+        "reliable": fit.reliable,
         "parameters": parameters,
         "fixed": fit.fixed,
         "correlation": fit.correlation,
@@ -104,7 +106,10 @@ def read(path: str | os.PathLike) -> Stored:
 
 
 def _parse(document: dict[str, Any]) -> Stored:
-    """Files of the first release lack the bounds and all that follows `notes`."""
+    """Files of the first release lack the bounds and all that follows `notes`.
+
+    Those before release 0.3 lack `reliable`.
+    """
     parameters = {
         name: Entry(
             _finite(entry["estimate"]),
@@ -126,6 +131,7 @@ def _parse(document: dict[str, Any]) -> Stored:
         steps=dict(document.get("stepping", {})),
         log_likelihood=_number(document.get("log_likelihood"), math.nan),
         converged=bool(document["converged"]),
+        reliable=None if document.get("reliable") is None else bool(document["reliable"]),
         parameters=parameters,
         fixed={name: _finite(value) for name, value in document["fixed"].items()},
         correlation=correlation,

@@ -1,0 +1,148 @@
+"""Whether the approximation may have moved a fit's estimates.
+
+A referee is a better likelihood. The referees are asked in the order of their cost, and the first
+that is sure enough of itself decides. Particles come last.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._common.errors import Cause, Finding, Remedy
+from ..._methods.expansion.methods import AbstractExpansion, Tracking
+from ..._methods.mixture.method import Mixture
+from ..._methods.protocol import AbstractMethod
+from ..._problem.model import Model
+from ..verify.referee import Referee
+from .checks import diagnostics, filtered
+from .objective import Problem
+from .opinion import Estimates, Opinion, Values
+from .parameters import Layout
+
+# A filter is no referee if its own checks doubt more than this share of the rows.
+_FLAGGED = 0.02
+# The most states on which order 3, and a mixture, are cheap enough to be asked.
+_THIRD_ORDER_STATES, _MIXTURE_STATES = 6, 4
+# The most series that particles are asked about, and the most steps of particles for all slopes.
+_PARTICLE_SERIES, _PARTICLE_STEPS = 32, 1e9
+# What these warn of is the same for every filter, so no other filter can be their referee.
+_BIASES = Cause.COARSE_INCREMENTS, Cause.PRECISION_LOST
+# These say nothing more of a fit that a referee has accepted.
+_OVERRULED = Cause.ORDERS_DISAGREE, Cause.LIKELIHOODS_DISAGREE, Cause.CHECK_DIVERGED
+
+
+def assess(problem: Problem, model: Model, estimates: Estimates) -> tuple[Finding | None, list]:
+    """Why the fit is not reliable, or None. And what `cx.filter` warns of at the estimates."""
+    try:
+        return _assess(problem, model, estimates)
+    except MemoryError:
+        return unreliable("there was too little memory to check it", Remedy.CHECK_PART), []
+    except KeyboardInterrupt:
+        return unreliable("its check was interrupted", Remedy.VERIFY), []
+
+
+def _assess(problem: Problem, model: Model, estimates: Estimates) -> tuple[Finding | None, list]:
+    post = filtered(problem, estimates.x)
+    found = diagnostics(problem, model, post)
+    for each in found:
+        if each.cause in _BIASES or not post.result:
+            return unreliable(each.headline[0].lower() + each.headline[1:], *each.remedies), found
+    # `Grid` is exact or fails, and so is a series whose orders agree, unless its steps are fixed.
+    errors = getattr(post, "log_likelihood_error", None)
+    if errors is None or not (errors.any() or post.flagged.any() or problem.options["substeps"]):
+        return None, found
+    doubt = _doubt(problem, model.states, estimates)
+    return doubt, [each for each in found if doubt or each.cause not in _OVERRULED]
+
+
+def unreliable(detail: str, *remedies: Remedy) -> Finding:
+    return Finding(Cause.UNRELIABLE, "Not reliable", detail, remedies)
+
+
+def _doubt(problem: Problem, states: int, estimates: Estimates) -> Finding | None:
+    own, names = problem.method, estimates.names
+    for method in _better_methods(own, states):
+        if (opinion := _by_filter(problem, method, estimates)) is None:
+            continue
+        if opinion.accepts:
+            return None
+        if (objection := opinion.objection(names)) and (remedy := _way_to(method, problem)):
+            return unreliable(f"by {method.label()}, {objection}", remedy)
+    remedies = [Remedy.MORE_COMPONENTS if isinstance(own, Mixture) else Remedy.MIXTURE]
+    if (problem.data.paths or 1) > _PARTICLE_SERIES:
+        detail = "the filter's checks leave doubt, and there are too many series to ask particles"
+        return unreliable(detail, *remedies)
+    if (opinion := _by_particles(problem, estimates)).accepts:
+        return None
+    if objection := opinion.objection(names):
+        return unreliable(f"by particles, {objection}", *remedies)
+    return unreliable("the filter's checks leave doubt, which particles did not settle", *remedies)
+
+
+def _better_methods(method: AbstractMethod, states: int) -> Iterator[AbstractMethod]:
+    """From order 3 on a method's check overstates its error, so it is its own first referee."""
+    if not isinstance(method, AbstractExpansion):
+        yield method
+        return
+    yield Tracking(max(method.order, 3) if states <= _THIRD_ORDER_STATES else method.order)
+    if states <= _MIXTURE_STATES:
+        yield Mixture()
+
+
+def _way_to(better: AbstractMethod, problem: Problem) -> Remedy | None:
+    """How to fit by the `better` method. None if the fit has done so."""
+    if better.label() == problem.method.label():
+        return Remedy.MORE_SUBSTEPS if problem.options["substeps"] else None
+    return Remedy.MIXTURE if isinstance(better, Mixture) else Remedy.THIRD_ORDER
+
+
+def _by_filter(problem: Problem, method: AbstractMethod, estimates: Estimates) -> Opinion | None:
+    """The error of a filter as referee is its distance from its check. None if it is in doubt."""
+    options = {**problem.options, "substeps": None}
+    better = dataclasses.replace(problem, method=method, options=options)
+    if np.mean(filtered(better, estimates.x).flagged) > _FLAGGED:
+        return None
+
+    def at(x: np.ndarray) -> Values:
+        return Values(*np.array(filtered(better, x)._total, float).reshape(2, -1))
+
+    def error_of_change(first: np.ndarray, second: np.ndarray) -> float:
+        return abs((first - second).sum())
+
+    opinion = Opinion.at(at(estimates.x), _own(problem, estimates.x))
+    return opinion.with_slopes(estimates, at, error_of_change)
+
+
+def _by_particles(problem: Problem, estimates: Estimates) -> Opinion:
+    """Their errors are taken as two standard errors. The seed is fixed, so a fit is repeatable."""
+    build = _Builder(problem.make_model, problem.layout)
+    referee = Referee.choose(build, estimates.x, problem.data, jax.random.key(0))
+
+    def at(x: np.ndarray) -> Values:
+        values, errors = referee.estimate(x)
+        return Values(values, 2 * errors)
+
+    values, errors = np.array([(one.log_likelihood, one.std_error) for one in referee.chosen]).T
+    opinion = Opinion.at(Values(values, 2 * errors), _own(problem, estimates.x))
+    steps = sum(one.particles * one.runs * one.steps for one in referee.chosen)
+    if not opinion.is_near or 2 * len(estimates.axes()[0]) * steps > _PARTICLE_STEPS:
+        return opinion
+    return opinion.with_slopes(estimates, at, lambda *both: float(np.linalg.norm(both)))
+
+
+def _own(problem: Problem, x: np.ndarray) -> np.ndarray:
+    return np.asarray(filtered(problem, x).log_likelihood, float).reshape(-1)
+
+
+class _Builder(eqx.Module):
+    """The model at a vector of parameters, as a PyTree."""
+
+    make_model: Any
+    layout: Layout
+
+    def __call__(self, x: Any) -> Model:
+        return self.make_model(self.layout.whole(x))
