@@ -140,6 +140,7 @@ def test_the_shift_is_the_newton_step_in_standard_errors():
     np.testing.assert_allclose(opinion_of(slope, 1.0).shifts, [*step, 0])
     assert opinion_of(slope, 1.0).objection("abc") == "a is 0.7 standard errors off"
     assert opinion_of(slope / 2, 1.0).accepts
+    np.testing.assert_allclose(opinion_of(slope / 2, 0.5).shifts, [*step, 0])
 
 
 @pytest.mark.quick

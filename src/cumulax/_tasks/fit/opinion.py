@@ -79,11 +79,13 @@ class Opinion:
             error = error_of_change(ahead.errors, behind.errors)
             after, middle, before = (v.log_likelihoods.sum() for v in (ahead, self.centre, behind))
             change, drop = after - before, 2 * middle - after - before
-            row[:] = change / (2 * length), error / (2 * length), (drop + 2 * error) / length**2
-        slopes, errors, curvatures = measured.T
+            # Where the referee is flatter than the fit, the same slope moves the maximum further.
+            scale = 2 * length * np.clip(drop / length**2, _FLAT, 1.0)
+            row[:] = change / scale, error / scale, (drop + 2 * error) / length**2
+        steps, errors, curvatures = measured.T
         sd = np.linalg.norm(axes, axis=0)
         axes = axes / np.where(sd > 0, sd, 1.0)
-        shifts, shift_errors = np.abs(slopes @ axes), np.sqrt(errors**2 @ axes**2)
+        shifts, shift_errors = np.abs(steps @ axes), np.sqrt(errors**2 @ axes**2)
         return Opinion(self.centre, self.gaps, shifts, shift_errors, curvatures.min(initial=1.0))
 
     @property

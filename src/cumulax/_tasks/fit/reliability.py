@@ -24,7 +24,7 @@ from .opinion import Estimates, Opinion, Values
 from .parameters import Layout
 
 # A filter is no referee if its own checks doubt more than this share of the rows.
-_FLAGGED = 0.02
+_FLAGGED = 0.005
 # The most states on which order 3, and a mixture, are cheap enough to be asked.
 _THIRD_ORDER_STATES, _MIXTURE_STATES = 6, 4
 # The most series that particles are asked about, and the most steps of particles for all slopes.
