@@ -44,7 +44,6 @@ def standard_errors_off(fit, data):
     return abs(fit.params["sd"] - best) / fit.std_errors["sd"]
 
 
-@pytest.mark.quick
 def test_a_mild_fit_is_reliable_and_says_nothing(tmp_path):
     data = samples(0.3)
     fit, warning = fitted(wells, {"sd": cx.positive(0.25)}, data)
@@ -62,7 +61,8 @@ def test_a_fit_that_climbed_the_error_says_so_first_and_its_remedy_works(tmp_pat
     data = samples(1.0)
     fit, warning = fitted(wells, {"sd": cx.positive(0.9)}, data)
     assert fit.reliable is False and standard_errors_off(fit, data) > 0.5
-    assert warning.cause == Cause.UNRELIABLE and warning.remedies == (Remedy.MIXTURE,)
+    doubt = warning.findings[-1]
+    assert doubt.cause == Cause.UNRELIABLE and doubt.remedies == (Remedy.MIXTURE,)
     fit.save(path := tmp_path / "fit.json")
     for each in (fit, cx.load_fit(path)):
         first, second = str(each.summary()).splitlines()[:2]
@@ -80,6 +80,15 @@ def test_particles_decide_where_no_filter_can(monkeypatch, sd, reliable):
     assert reliable or fit.notes[0].startswith("Not reliable: by particles")
 
 
+def test_a_flat_direction_is_not_blamed_on_the_model_where_the_filter_is_strained():
+    def summed(params):
+        return wells({"sd": params["a"] + params["b"]})
+
+    fit, _ = fitted(summed, {"a": cx.positive(0.5), "b": cx.positive(0.4)}, samples(1.0))
+    assert not fit.unidentified and "told apart" not in str(fit.summary())
+    assert np.isnan(fit.std_errors["a"])
+
+
 def test_too_many_series_for_particles_stay_in_doubt(monkeypatch):
     monkeypatch.setattr(reliability, "_better_methods", lambda method, states: [])
     monkeypatch.setattr(reliability, "_PARTICLE_SERIES", 0)
@@ -94,6 +103,7 @@ def growth(params):
     )  # fmt: skip
 
 
+@pytest.mark.quick
 def test_coarse_steps_count_as_an_approximation():
     data = cx.simulate(growth({"rate": -1.2}), 4 * TS, key=jax.random.key(0), kind="samples")[1]
     fit, warning = fitted(growth, {"rate": -0.5}, data, cx.Tracking(3), substeps=1)

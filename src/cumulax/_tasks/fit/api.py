@@ -32,7 +32,7 @@ from .opinion import Estimates
 from .parameters import Layout
 from .progress import Trail, progress_bar
 from .quasi_newton import ENOUGH, End, descend, maximise
-from .reliability import assess
+from .reliability import Assessment, assess
 from .result import Fit, Origin, listed
 from .space import Space
 from .stored import Entry, Stored
@@ -106,18 +106,19 @@ def fit(
             curvature, gain = None, None
         model = make_model(layout.whole(trail.best.x))
         bar.set_description_str("checking")
-        doubt, diagnostics = None, []
+        checked = Assessment()
         if gain is not None:
             covariance = curvature.covariance if curvature and gain < ENOUGH else None
-            estimates = Estimates(trail.best.x, covariance, names, space)
-            doubt, diagnostics = assess(problem, model, estimates)
-    record = _record(objective, trail, names, curvature, gain, wrong, doubt is None)
-    notes = (*filter(None, [doubt]), *record.notes, *diagnostics)
-    record = record._replace(notes=tuple(map(str, notes)))
-    result = Fit.of(Origin(record, lambda: objective, notes), layout, model)
-    if doubt or not result.converged or result.on_bound or result.unidentified or diagnostics:
-        warnings.warn(AccuracyWarning(*notes), stacklevel=2)
-    return result
+            checked = assess(problem, model, Estimates(trail.best.x, covariance, names, space))
+    record = _record(objective, trail, names, curvature, gain, wrong, checked)
+    doubts = [checked.doubt] if checked.doubt else []
+    notes: tuple[str | Finding, ...] = (*doubts, *record.notes, *checked.findings)
+    origin = Origin(record._replace(notes=tuple(map(str, notes))), lambda: objective, notes)
+    # The lack of a Hessian that was not asked for is worth a note, but no warning.
+    if doubts or checked.findings or (record.notes and (with_hessian or not record.converged)):
+        # The filter's own finding comes first, and so gives the warning its `cause`.
+        warnings.warn(AccuracyWarning(*record.notes, *checked.findings, *doubts), stacklevel=2)
+    return Fit.of(origin, layout, model)
 
 
 def pose(
@@ -236,7 +237,7 @@ def _record(
     curvature: Curvature | None,
     gain: float | None,
     wrong: list[Disagreement],
-    trusted: bool,
+    checked: Assessment,
 ) -> Stored:
     """The fit as its file holds it. `gain` is what is left to gain, or None after an interrupt."""
     problem, space, best = objective.problem, objective.space, trail.best
@@ -259,9 +260,12 @@ def _record(
             f"On a bound, and so with no standard error: {listed(on_bound)}. Widen the bounds, "
             "or fix the value in the model."
         )
-    if unidentified and not trusted:
-        # The approximation's own roughness can look like a direction in which nothing changes.
-        notes.append(f"The likelihood is too rough for a standard error of {listed(unidentified)}.")
+    if checked.strained and set(unidentified) & set(_flagged(names, best.gradient != 0)):
+        # The approximation's own roughness looks like a direction in which nothing changes.
+        notes.append(
+            f"There are no standard errors for {listed(unidentified)}: the likelihood is flat "
+            "there, or the filter's approximation has made it rough."
+        )
         unidentified = ()
     elif len(unidentified) == 1:
         notes.append(
@@ -288,7 +292,7 @@ def _record(
         steps=steps,
         log_likelihood=-best.loss,
         converged=converged,
-        reliable=trusted and gain is not None,
+        reliable=checked.doubt is None and gain is not None,
         parameters=entries,
         fixed={},
         correlation=correlation,

@@ -6,7 +6,7 @@ that is sure enough of itself decides. Particles come last.
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,34 +33,51 @@ _PARTICLE_SERIES, _PARTICLE_STEPS = 32, 1e9
 _BIASES = Cause.COARSE_INCREMENTS, Cause.PRECISION_LOST
 # These say nothing more of a fit that a referee has accepted.
 _OVERRULED = Cause.ORDERS_DISAGREE, Cause.LIKELIHOODS_DISAGREE, Cause.CHECK_DIVERGED
+_HEADLINE = "Not reliable"
 
 
-def assess(problem: Problem, model: Model, estimates: Estimates) -> tuple[Finding | None, list]:
-    """Why the fit is not reliable, or None. And what `cx.filter` warns of at the estimates."""
+class Assessment(NamedTuple):
+    """What the checks found at the estimates.
+
+    Attributes:
+        doubt: why the fit is not reliable, or None.
+        findings: what else `cx.filter` would warn of.
+        strained: whether the approximation is near its limits, where its likelihood is rough.
+    """
+
+    doubt: Finding | None = None
+    findings: tuple[Finding, ...] = ()
+    strained: bool = False
+
+
+def assess(problem: Problem, model: Model, estimates: Estimates) -> Assessment:
     try:
         return _assess(problem, model, estimates)
     except MemoryError:
-        return unreliable("there was too little memory to check it", Remedy.CHECK_PART), []
+        return Assessment(unreliable("there was too little memory to check it", Remedy.CHECK_PART))
     except KeyboardInterrupt:
-        return unreliable("its check was interrupted", Remedy.VERIFY), []
+        return Assessment(unreliable("its check was interrupted", Remedy.VERIFY))
 
 
-def _assess(problem: Problem, model: Model, estimates: Estimates) -> tuple[Finding | None, list]:
+def _assess(problem: Problem, model: Model, estimates: Estimates) -> Assessment:
     post = filtered(problem, estimates.x)
-    found = diagnostics(problem, model, post)
-    for each in found:
-        if each.cause in _BIASES or not post.result:
-            return unreliable(each.headline[0].lower() + each.headline[1:], *each.remedies), found
+    found = tuple(diagnostics(problem, model, post))
+    for bias in found:
+        if bias.cause in _BIASES or not post.result:
+            doubt = dataclasses.replace(bias, headline=f"{_HEADLINE}. {bias.headline}")
+            return Assessment(doubt, tuple(each for each in found if each is not bias))
     # `Grid` is exact or fails, and so is a series whose orders agree, unless its steps are fixed.
     errors = getattr(post, "log_likelihood_error", None)
     if errors is None or not (errors.any() or post.flagged.any() or problem.options["substeps"]):
-        return None, found
-    doubt = _doubt(problem, model.states, estimates)
-    return doubt, [each for each in found if doubt or each.cause not in _OVERRULED]
+        return Assessment(None, found)
+    if objection := _doubt(problem, model.states, estimates):
+        return Assessment(objection, found, True)
+    kept = tuple(each for each in found if each.cause not in _OVERRULED)
+    return Assessment(None, kept, bool(post.flagged.any()))
 
 
 def unreliable(detail: str, *remedies: Remedy) -> Finding:
-    return Finding(Cause.UNRELIABLE, "Not reliable", detail, remedies)
+    return Finding(Cause.UNRELIABLE, _HEADLINE, detail, remedies)
 
 
 def _doubt(problem: Problem, states: int, estimates: Estimates) -> Finding | None:
