@@ -111,11 +111,10 @@ def _across(plane: Plane, nodes: np.ndarray, on_line: Callable, start: Any) -> A
     if len(nodes) == 1:
         sums = on_line(plane.mean, start, jnp.bool_(False), jnp.bool_(True))
         return jax.tree.map(lambda x: x[None], sums)
-    felt = stop_gradient(plane.along[1]).any()
 
     def one(last: Any, row: tuple) -> tuple:
         node, later = row
-        new = felt | ~later
+        new = plane.felt | ~later
         sums = jax.lax.cond(new, lambda: on_line(plane.base(node), last, later, new), lambda: last)
         return sums, sums
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._common.arrays import stop_gradient
 from ..._math.linalg import diagonal, matmul, reciprocal
@@ -23,16 +23,19 @@ from ..._problem.blocks.base import Sensor
 class Plane(NamedTuple):
     """s = `across`·(u − mean) is standard, and u = mean + s·`along` + a rest uncorrelated with s.
 
-    A direction that has no spread, or that the law ignores, is a row of zeros in both.
+    A direction that has no spread is a row of zeros in both. So is one that the law ignores, unless
+    there are just two states: their plane leaves no rest.
 
     Attributes:
         bias: what curvature in the rest adds to the mean of h.
+        felt: whether the law varies along a second direction.
     """
 
     mean: Float[Array, " d"]
     across: Float[Array, "k d"]
     along: Float[Array, "k d"]
     bias: Float[Array, ""]
+    felt: Bool[Array, ""] | bool = False
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -91,15 +94,16 @@ def plane_of(
     left = matmul(matmul(rest, cov), rest.T)
     second = matmul(rest.T, _leading(form, left))
     felt = _size(form, left) > jnp.finfo(cov.dtype).eps ** 0.7 * _size(form, cov)
-    across = jnp.stack([first, _unit(jnp.where(felt, second, 0.0), cov)])
+    ignored = matmul(cov, first)[::-1] * jnp.array([1.0, -1.0]) if mean.size == 2 else 0.0
+    across = jnp.stack([first, _unit(jnp.where(felt, second, ignored), cov)])
     if varies and log_likelihood is not None:
         steps = matmul(
             jnp.asarray([[0.0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]]), matmul(across, cov)
         )
         logs = stop_gradient(mapped(lambda step: log_likelihood(mean + step), steps))
         changes = jnp.abs(logs[1:] - logs[0]).reshape(2, 2).sum(1)
-        across = jnp.where(changes[1] > 2 * changes[0], across[::-1], across)
-    plane = Plane(mean, across, matmul(across, cov), jnp.zeros(()))
+        across = jnp.where(felt & (changes[1] > 2 * changes[0]), across[::-1], across)
+    plane = Plane(mean, across, matmul(across, cov), jnp.zeros(()), felt)
     if not curved or mean.size == 2:
         return plane
     return plane._replace(
