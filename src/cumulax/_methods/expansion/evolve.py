@@ -34,8 +34,11 @@ _SHORT = 0.04
 
 
 def evolve(problem: Problem, request: Request, interval: Interval, templates: Templates) -> Outcome:
+    higher = (tensor for template, tensor in templates.tensors.items() if template.rank > 2)
+    counted = guard.counted_states(templates.Gamma, higher)
+
     def advance(piece: Interval, state: tuple) -> tuple:
-        moved, solved, guarded = _across(problem, request, piece, state[0])
+        moved, solved, guarded = _across(problem, request, piece, state[0], counted)
         return (moved, state[1] | guarded), solved
 
     start = templates, jnp.bool_(False)
@@ -44,10 +47,10 @@ def evolve(problem: Problem, request: Request, interval: Interval, templates: Te
 
 
 def _across(
-    problem: Problem, request: Request, interval: Interval, templates: Templates
+    problem: Problem, request: Request, interval: Interval, templates: Templates, counted: Array
 ) -> tuple[Templates, Array, Array | bool]:
     """The templates after a smooth piece, whether it was solved, and whether the guard acted."""
-    field = jax.jit(vector_field(problem, interval), inline=True)
+    field = jax.jit(vector_field(problem, interval, counted), inline=True)
     templates = templates.symmetric()
     start = Point(templates, jnp.zeros(()))
     predicting = not problem.increments and not any(t.grade for t in templates.tensors)

@@ -1,7 +1,7 @@
 """The vector field of the templates: the plan's terms, at the model's derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -69,8 +69,11 @@ def derivatives_during(
     return derivatives, constant
 
 
-def vector_field(problem: Problem, interval: Interval) -> Callable:
-    """The rate of change of a `Point`, with time measured in lengths of the interval."""
+def vector_field(problem: Problem, interval: Interval, counted: Any = True) -> Callable:
+    """The rate of change of a `Point`, with time measured in lengths of the interval.
+
+    `counted` is as from `guard.counted_states`.
+    """
 
     def field(share: Array, point: Point) -> Point:
         templates = point.templates.symmetric()
@@ -81,7 +84,7 @@ def vector_field(problem: Problem, interval: Interval) -> Callable:
         )
         motion, acting = derivatives.drift[0], jnp.zeros(())
         if system.moving:
-            change, acting = guard.guarded_rates(templates, derivatives)
+            change, acting = guard.guarded_rates(templates, derivatives, counted)
             motion = motion + change.get(MU, 0.0)
         else:
             change = rates(system.plan(derivatives.innovation is not None), derivatives, tensors)

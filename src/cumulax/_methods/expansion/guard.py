@@ -14,13 +14,15 @@ Each returns, beside its result, a number that is 0 unless it acted.
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._math.closure.terms import GAMMA, MU
-from ..._math.linalg import diagonal, matmul, negativity, soft_whitener
+from ..._math.linalg import diagonal, gram, matmul, negativity, reciprocal, soft_whitener
 from ..._math.tensors.derivatives import Derivatives
 from ..._math.tensors.einsum import einsum, on_alike_legs, on_legs
 from ..._math.tensors.evaluate import Tensors, rates
@@ -29,47 +31,71 @@ from ..._math.tensors.templates import Templates
 # Where each limit sets in. The size that it lets through never exceeds twice this.
 _DYNAMICS = 0.5  # drift or diffusion beyond its linear part, relative to the rate of forgetting
 _SENSOR = 0.2  # the same for the observation
-_CUMULANT = 0.5  # the norm of a standardised cumulant of rank j, over √j!
+_CUMULANT = 0.3  # the norm of a standardised cumulant of rank j, over √j!
 _CORRECTION = 0.4  # the correction to a Kalman update, in its standard deviations
 _WIDENING = 0.1  # the share by which an update may widen the covariance
-# No direction counts as thinner than this share of the states' variances. Without process noise,
-# curvature is all that fills some directions, and beside their own width it is never small.
-THIN = 1e-3
+# No direction counts as thinner than this share of the states' variances. Curvature is all that
+# fills some directions, as across a conservation law, and beside their own width it is never small.
+# A limit scales a whole tensor, so it would then act on the wide directions however exact they are.
+_SHRINKAGE = 0.1
 
 
-def guarded_rates(templates: Templates, derivatives: Derivatives) -> tuple[Tensors, Array]:
+def guarded_rates(
+    templates: Templates, derivatives: Derivatives, counted: Any = True
+) -> tuple[Tensors, Array]:
+    """The templates' rates under limits 1 and 2. `counted` is as from `counted_states`."""
     plan, tensors = templates.system.plan(derivatives.innovation is not None), templates.tensors
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
-    whiten = thick_whitener(templates.Gamma)
-    mild, acting = milder(derivatives, templates.Gamma, matmul(whiten.T, whiten))
+    mild, acting = milder(derivatives, templates.Gamma)
     change = rates(plan, mild, tensors)
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]
         change[MU] += 0.5 * einsum(lost, "ijk", templates.Gamma, "jk", "i")
-    widening = on_alike_legs(whiten, change[GAMMA], 0, 2)
-    for template, tensor in tensors.items():
-        if template.rank > 2 and template in change:
-            damping = damping_rate(tensor, change[template], whiten, widening)
-            change[template] -= damping * tensor
-            acting += damping
+    higher = {t: tensor for t, tensor in tensors.items() if t.rank > 2 and t in change}
+    dampings = damping_rates(higher, change, templates.Gamma, change[GAMMA], counted)
+    for template, damping in dampings.items():
+        change[template] -= damping * tensors[template]
+        acting += damping
     return change, acting
 
 
-def damping_rate(tensor: Array, rate: Array, whiten: Array, widening: Array) -> Array:
-    """The rate that enforces limit 2. `widening` is the whitened rate of change of Γ."""
-    rank = tensor.ndim
-    standard = on_alike_legs(whiten, tensor, 0, rank)
-    square = (standard**2).sum() / math.factorial(rank)
-    legs = standard.reshape(len(whiten), -1)
-    growth = (standard * on_alike_legs(whiten, rate, 0, rank)).sum()
-    growth -= rank / 2 * (widening * matmul(legs, legs.T)).sum()
-    share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
-    return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
+def counted_states(cov: Array, higher: Iterable[Array]) -> Array:
+    """Which states limit 2 measures in the interval that starts with these cumulants.
+
+    A state that starts with no variance, as a total does, grows at the rate 1/t in its own units.
+    Damping at that rate would take more from the other states' cumulants with each finer step. So
+    it is left out, unless there are no cumulants yet to lose.
+    """
+    skewed = sum((jnp.count_nonzero(tensor) for tensor in higher), jnp.int32(0)) > 0
+    return (diagonal(cov) > 0) | ~skewed
 
 
-def milder(derivatives: Derivatives, cov: Array, precision: Array) -> tuple[Derivatives, Array]:
+def damping_rates(
+    tensors: Tensors, change: Tensors, cov: Array, widening: Array, counted: Any
+) -> Tensors:
+    """For each cumulant, the rate that enforces limit 2. `widening` is the rate of change of Γ."""
+    kept = jnp.broadcast_to(counted, len(cov))
+    precision = gram(thick_whitener(jnp.where(jnp.outer(kept, kept), cov, 0.0)).T)
+    stretching = matmul(precision, thick(widening))
+
+    def one(tensor: Array, rate: Array) -> Array:
+        rank = tensor.ndim
+        dual = on_alike_legs(precision, tensor, 0, rank)
+        pairs = matmul(tensor.reshape(len(cov), -1), dual.reshape(len(cov), -1).T)
+        square = diagonal(pairs).sum() / math.factorial(rank)
+        growth = (dual * rate).sum() - rank / 2 * (stretching * pairs).sum()
+        share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
+        return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
+
+    return {template: one(tensor, change[template]) for template, tensor in tensors.items()}
+
+
+def milder(derivatives: Derivatives, cov: Array) -> tuple[Derivatives, Array]:
+    """Apply limit 1 between rows. What moves a state is measured by that state's own spread."""
+    precision = jnp.diag(reciprocal(jnp.abs(diagonal(cov))))
+
     def square(name: str, degree: int) -> Array:
         tensor = getattr(derivatives, name)[degree]
         return _square(tensor, degree, cov, None if name == "observation" else precision)
@@ -168,5 +194,11 @@ def _square(tensor: Array, legs: int, cov: Array, precision: Array | None) -> Ar
     return (dual * tensor).sum() / math.factorial(legs)
 
 
+def thick(cov: Array) -> Array:
+    """The covariance with its correlations shrunk, in which the limits measure sizes."""
+    return jnp.where(np.eye(len(cov), dtype=bool), cov, (1 - _SHRINKAGE) * cov)
+
+
 def thick_whitener(cov: Array) -> Array:
-    return soft_whitener(cov, THIN * jnp.abs(diagonal(cov)))
+    # Only an indefinite matrix, as a solver's stage may be, comes near this floor.
+    return soft_whitener(thick(cov), _SHRINKAGE / 100 * jnp.abs(diagonal(cov)))

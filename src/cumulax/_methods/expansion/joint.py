@@ -122,9 +122,10 @@ def cross(
     fine: Array,
 ) -> tuple[Joint, Array]:
     """The law at the end, and whether the solver got there. `fine` has the smoothed variances."""
+    counted = guard.counted_states(gram(joint.slope) + joint.rest, joint.higher.values())
 
     def advance(piece: Interval, joint: Joint) -> tuple[Joint, Array]:
-        return _across(problem, request, piece, system, joint, fine)
+        return _across(problem, request, piece, system, joint, fine, counted)
 
     return in_pieces(problem, interval, advance, joint)
 
@@ -136,8 +137,9 @@ def _across(
     system: System,
     joint: Joint,
     fine: Array,
+    counted: Array,
 ) -> tuple[Joint, Array]:
-    field = jax.jit(_field(problem, interval, system), inline=True)
+    field = jax.jit(_field(problem, interval, system, counted), inline=True)
     linear = system.degrees[:2] == (1, 0) and not joint.higher
     tolerance = request.rtol or (_EXACT if linear else _ROUGH)
     tolerance = max(tolerance, 30 * float(jnp.finfo(fine.dtype).eps))
@@ -168,7 +170,7 @@ def start_root(joint: Joint) -> Float[Array, "d d"]:
     return factor(joint.precision).whiten.T
 
 
-def _field(problem: Problem, interval: Interval, system: System) -> Callable:
+def _field(problem: Problem, interval: Interval, system: System, counted: Array) -> Callable:
     degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
 
     def field(share: Array, joint: Joint) -> Joint:
@@ -191,7 +193,9 @@ def _field(problem: Problem, interval: Interval, system: System) -> Callable:
         if observed:
             rate = _observing(rate, joint, derivatives, link, cov)
         if joint.higher:
-            rate = _corrected(rate, joint, system, derivatives, link, cov, interval.divisor)
+            rate = _corrected(
+                rate, joint, system, derivatives, link, cov, interval.divisor, counted
+            )
         return jax.tree.map(lambda value: interval.length * value, rate)
 
     return field
@@ -225,12 +229,12 @@ def _corrected(
     link: Array,
     cov: Array,
     length: Array,
+    counted: Array,
 ) -> Joint:
     """Add the terms above grade 0, under the filter's guard."""
     skewed = any(template.zeta > 2 for template in joint.higher)
     plan = corrections(system, skewed, joint.precision is not None)
-    whiten = guard.thick_whitener(cov)
-    mild, _ = guard.milder(derivatives, cov, gram(whiten.T))
+    mild, _ = guard.milder(derivatives, cov)
     terms = rates(plan, mild, {GAMMA: cov, CROSS: link, **joint.higher})
     motion = rate.reference + terms.get(MU, 0.0)
     if len(derivatives.drift) > 2:
@@ -255,18 +259,14 @@ def _corrected(
         )
     explained = matmul(shared, joint.slope.T)
     # One damping for a whole rank, so that a state that stands still stays equal to its start.
-    widening = on_alike_legs(whiten, (widening + widening.T) / 2, 0, 2)
-    dampings = {
-        t.rank: guard.damping_rate(tensor, terms[t], whiten, widening)
-        for t, tensor in joint.higher.items()
-        if t == leading(t.rank) and t in terms
-    }
+    ends = {t: x for t, x in joint.higher.items() if t == leading(t.rank) and t in terms}
+    dampings = guard.damping_rates(ends, terms, cov, (widening + widening.T) / 2, counted)
     return rate._replace(
         reference=motion,
         slope=rate.slope + slope_rate,
         rest=rate.rest + of_end - explained - explained.T,
         higher={
-            t: terms.get(t, 0.0) - dampings.get(t.rank, 0.0) * tensor
+            t: terms.get(t, 0.0) - dampings.get(leading(t.rank), 0.0) * tensor
             for t, tensor in joint.higher.items()
         },
     )

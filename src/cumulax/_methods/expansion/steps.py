@@ -19,12 +19,12 @@ from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from .field import Point, derivatives_during
-from .guard import THIN
 
 # The solver may err by this share of the series' own error, but by no more than `_LOOSEST`.
 _SHARE, _LOOSEST = 0.05, 0.02
-# The variance, over ε², below which the series says nothing of a direction.
-_BLUR = 0.1
+# The variance, over ε², below which the series says nothing of a direction, and the most that this
+# may be as a share of the states' variances.
+_BLUR, _THIN = 0.1, 1e-3
 
 
 def suited_tolerance(templates: Templates, tightest: float) -> Array | float:
@@ -90,15 +90,15 @@ def error_norm(
     rounding = 4 * float(jnp.finfo(start.reference.dtype).eps)
     # The share of its movement by which a mean may err, however well it is known.
     forgiven = 1e-5 if start.system.degrees[:2] == (1, 0) and thin < 1e-6 else 1e-3
-    fresh = diagonal(start.Gamma) <= 0
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
         errors, now = estimate.templates.symmetric(), point.whole(start)
         variance = jnp.abs(diagonal(now.Gamma))
         skew = _skew(now) if variance.size > 1 else None
-        blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or THIN, THIN))
+        blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or _THIN, _THIN))
         # A variance that grows from 0 is judged by what it will be at the interval's end.
+        fresh = diagonal(start.Gamma) <= rounding * variance
         floor = variance * (blur + jnp.where(fresh, 1 / t1 - 1, 0.0))
         # Far down a chain of states, one step may give a covariance but no variance yet.
         cov = jnp.where(jnp.outer(variance > 0, variance > 0), now.Gamma, 0.0)
