@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,16 +192,3 @@ def test_a_curved_jump(method, tolerance):
         close((post.mean[:, 0] - mean) / sd, 0.0, allowed)
         close(np.sqrt(post.cov[:, 0, 0]) / sd, 1.0, allowed)
         close(post.log_likelihood - total, 0.0, tolerance)
-
-
-def test_totals_of_a_wild_rate_are_in_doubt():
-    functions = lambda t, x, a: -0.5 * x, lambda t, x, a: a * jnp.eye(1), lambda t, x, a: jnp.exp(x)
-    data = cx.Totals(np.arange(13), [0, 1, 0, 6, 14, 1, 0, 0, 3, 9, 2, 0])
-
-    def causes(sd):
-        model = cx.Model(*functions, cx.noise.Poisson(), [0.5], [[0.1]], args=sd)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            cx.filter(model, data)
-        return [finding.cause for warning in caught for finding in warning.message.findings]
-
-    assert "wide_totals" in causes(1.5) and "wide_totals" not in causes(0.2)

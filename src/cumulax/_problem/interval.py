@@ -43,6 +43,10 @@ class Interval(eqx.Module):
         """The time between the two rows, or 1 where that is 0."""
         return jnp.where(self.length > 0, self.length, 1.0)
 
+    def share(self, elapsed: Array) -> Float[Array, ""]:
+        """The share of the time between the two rows that has passed after `elapsed`."""
+        return elapsed / self.divisor
+
     def after(self, elapsed: Array) -> Moment:
         """The time and the inputs at `elapsed` after the interval's start."""
         (t, first), last = self.start, self.end.inputs
@@ -74,6 +78,9 @@ class Part(Interval):
     @property
     def divisor(self) -> Float[Array, ""]:
         return jnp.where(self.whole > 0, self.whole, 1.0)
+
+    def share(self, elapsed: Array) -> Float[Array, ""]:
+        return (self.offset + elapsed) / self.divisor
 
     def after(self, elapsed: Array) -> Moment:
         since = self.offset + elapsed

@@ -55,7 +55,9 @@ def lower(
     problem = Problem(prior, transition, events, h, *blocks, model.coordinates, x0.size, model.args)
     if kind != "totals":
         return problem
-    totals = RunningTotals.of(problem.at(start), prior, scaled)
+    counted = {k for block in problem.likelihoods if block.law.positive for k in block.sensors}
+    positive = tuple(k in counted for k in range(sensors))
+    totals = RunningTotals.of(problem.at(start), prior, positive, scaled)
     prior = Prior(*(jnp.pad(part, (0, sensors)) for part in prior))
     return dataclasses.replace(problem, prior=prior, **totals.functions())
 

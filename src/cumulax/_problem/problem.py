@@ -16,7 +16,7 @@ from .blocks.likelihood import LikelihoodBlock
 from .data import VectorInput
 from .dynamics import SDE, Coefficients, Event
 from .interval import Interval, Moment
-from .totals import RunningTotals
+from .totals import RunningTotals, part_way
 
 
 class Prior(NamedTuple):
@@ -68,13 +68,24 @@ class Problem(eqx.Module):
         )
 
     def during(self, interval: Interval, elapsed: Any) -> Coefficients:
-        return self.at(interval.after(jnp.asarray(elapsed, float)))
+        elapsed = jnp.asarray(elapsed, float)
+        now = self.at(interval.after(elapsed))
+        if self.totals is None or self.totals.scale is None:
+            return now
+        transition = part_way(self.transition, interval.share(elapsed))
+        return dataclasses.replace(now, transition=transition)
 
-    def over(self, length: Array) -> "Problem":
-        """The problem with any running totals scaled for an interval of this length."""
-        if self.totals is None:
+    def over(self, interval: Interval) -> "Problem":
+        """The problem with any running totals scaled for this row's interval."""
+        if self.totals is None or self.totals.scale is None:
             return self
-        return dataclasses.replace(self, **self.totals.over(length).functions())
+        inner = self.totals.inner
+
+        def during(elapsed: Array) -> Coefficients:
+            now = self.at(interval.after(elapsed))
+            return dataclasses.replace(inner, t=now.t, args=now.args)
+
+        return dataclasses.replace(self, **self.totals.over(during, interval.length).functions())
 
     def assemble(self, parts: Sequence[Array]) -> Array:
         """One entry for each sensor, from the entries of each of the `blocks`."""

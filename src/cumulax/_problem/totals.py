@@ -1,12 +1,19 @@
 """Totals as samples of a larger model, which every method can filter as it is.
 
-Each sensor gets one more state, which adds up h and goes back to 0 after each row. Where h is the
-exponential of something linear, as a rate of infection is in logs, its integral is as skewed as h.
-The state is then the integral divided by that exponential, which is close to Gaussian. Noise that
-is forgotten within the interval averages out of the integral, so it is left out of the divisor.
+Each sensor gets one more state z, which starts each interval at 0 and gives the total T = ∫h dt at
+its end. A method that draws paths carries z = T. An expansion needs z close to Gaussian, but where
+h is exponential in the state, as a rate of infection is in logs, T is as skewed as h. It then has
+
+    z = log[(T + ρ·g) / ((elapsed + ρ)·g)]      for a rate of one sign,
+    z = T / g                                   for any other.
+
+In the first, g is h as a function of the state alone, and ρ is half the time that is left. So z
+ends as the logarithm of the average rate over the last one, and ρ keeps it smooth at the start,
+where T is 0. In the second, g is the exponential part of h, less the noise that averages out of T.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,80 +21,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._common.arrays import stop_gradient
 from .._math.coordinates import AbstractCoordinates, Log
-from .._math.linalg import diagonal, matmul, whitener
-from .._math.tensors.derivatives import degree_of, taylor
+from .._math.linalg import matmul
+from .._math.solve.sweep import mapped
+from .._math.tensors.derivatives import degree_of
 from .dynamics import SDE, Coefficients, Event
+from .growth import growth_of, lasting
 
-# The linearised model crosses an interval in 2 to this power Euler steps.
-_DOUBLINGS = 10
-# A state with less than this share of the variance of log h keeps its whole exponent.
-_RIDGE = 0.02
+# The shares of an interval at which the sign of h is read. They are uneven, to alias no period.
+_TIMES = np.polynomial.legendre.leggauss(8)[0] / 2 + 0.5
 
 
-class _Linear(NamedTuple):
-    """The model at its start. `slopes` are those of log h, or zeros where h is no exponential."""
+class _Scale(NamedTuple):
+    """The function g over one interval.
 
-    mean: Float[Array, " d"]
-    cov: Float[Array, "d d"]
-    drift: Float[Array, "d d"]
-    noise: Float[Array, "d d"]
-    slopes: Float[Array, "p d"]
+    Attributes:
+        logged: which sensors' totals are carried in logs.
+        middle, moving: for those, g is h at the interval's middle, with the states that are not
+            `moving` held at the prior's mean.
+        exponents: for the others, the slopes of log g.
+        share: how much of the interval has passed.
+    """
 
-    def lasting(self, length: Array) -> Float[Array, "p d"]:
-        """The regression of log h's average on the state at the end, kept from 0 to `slopes`."""
-        sensors, states = self.slopes.shape
-        rates = jnp.pad(jnp.concatenate([length * self.drift, self.slopes]), ((0, 0), (0, sensors)))
-
-        def double(state: tuple[Array, Array], _: None) -> tuple:
-            move, added = state
-            return (matmul(move, move), added + matmul(matmul(move, added), move.T)), None
-
-        step = 0.5**_DOUBLINGS
-        first = (
-            jnp.eye(len(rates)) + step * rates,
-            jnp.pad(step * length * self.noise, (0, sensors)),
-        )
-        move, added = jax.lax.scan(double, first, length=_DOUBLINGS)[0]
-        cov = added + matmul(matmul(move[:, :states], self.cov), move[:, :states].T)
-
-        def one(slope: Array, link: Array) -> Array:
-            gram = jnp.outer(slope, slope) * cov[:states, :states]
-            size = diagonal(gram).sum()
-            whiten = whitener(gram + jnp.where(size > 0, _RIDGE * size, 1.0) * jnp.eye(states))[0]
-            share = 1 + matmul(whiten.T, matmul(whiten, slope * link - gram.sum(1)))
-            return slope * jnp.where(jnp.isnan(share), 0.0, jnp.clip(share, 0.0, 1.0))
-
-        return jnp.stack(list(map(one, self.slopes, cov[states:, :states])))
+    logged: Bool[Array, " p"]
+    middle: Coefficients
+    moving: Bool[Array, " d"]
+    exponents: Float[Array, "p d"]
+    length: Float[Array, ""]
+    share: Float[Array, ""]
 
 
 class RunningTotals(eqx.Module):
-    """The functions of the state (x, integral of h / exp(`exponents`·(u − its start))).
+    """The functions of the state (x, z).
 
     Attributes:
         inner: the user's own model. Its time and `args` are replaced at each call.
-        linear: None if the totals are not scaled.
+        prior: the mean and covariance of its working state.
+        positive: for each sensor, whether its noise law is meant for a positive h.
+        scale: None if z = T.
     """
 
     inner: Coefficients
-    linear: _Linear | None
-    exponents: Float[Array, "p d"] | None
+    prior: tuple[Array, Array]
+    positive: tuple[bool, ...] = eqx.field(static=True)
+    scale: _Scale | None = None
 
     @classmethod
-    def of(cls, start: Coefficients, prior: tuple, scaled: bool) -> "RunningTotals":
-        """Build them at the start. Only a method that draws no paths needs them `scaled`."""
-        linear = _linearised(start, *stop_gradient(prior)) if scaled else None
-        return cls(start, linear, linear and linear.slopes)
+    def of(
+        cls, start: Coefficients, prior: tuple, positive: tuple[bool, ...], scaled: bool
+    ) -> "RunningTotals":
+        """Only a method that draws no paths needs them `scaled`, and only if h is not linear."""
+        totals = cls(start, stop_gradient(tuple(prior)), positive)
+        if scaled and degree_of(start.observation, prior[0], 2) > 1:
+            return totals.over(lambda _: start, jnp.zeros(()))
+        return totals
 
-    def over(self, length: Array) -> "RunningTotals":
-        """Scaled for an interval of this length. They start at 0 in any scale."""
-        if self.linear is None:
-            return self
-        exponents = stop_gradient(self.linear.lasting(stop_gradient(length)))
-        return dataclasses.replace(self, exponents=exponents)
+    def over(self, during: Callable[[Array], Coefficients], length: Array) -> "RunningTotals":
+        """Scaled for an interval, with the user's model `during(elapsed)`. Any z starts at 0."""
+        (mean, cov), middle = self.prior, during(length / 2)
+        growth = growth_of(stop_gradient(middle), mean)
+        rates = mapped(lambda share: during(share * length).observation(mean), jnp.asarray(_TIMES))
+        exponential = growth.exponents != 0
+        # Such a rate may have a factor, as the susceptibles are, that only the drift keeps above 0.
+        trusted = np.array(self.positive)[:, None] & ~exponential
+        logged = (growth.keeps_sign | trusted).all(1) & exponential.any(1) & (length > 0)
+        logged &= (stop_gradient(rates) / growth.value[None] >= 0).all(0)
+        moving = (exponential & logged[:, None]).any(0)
+        exponents = lasting(*stop_gradient((middle, mean, cov, growth.exponents, length)))
+        exponents = jnp.where(logged[:, None], 0.0, exponents)
+        scale = _Scale(logged, middle, moving, exponents, length, jnp.zeros(()))
+        return dataclasses.replace(self, scale=scale)
 
     def functions(self) -> dict[str, Any]:
         """The fields of the larger problem that differ from the user's."""
@@ -104,62 +110,84 @@ class RunningTotals(eqx.Module):
             "totals": self,
         }
 
-    def _parts(self, t: Array, z: Array, args: Any) -> tuple[Coefficients, Array, Array, Array]:
-        """The user's model at time t, its state in both coordinates, and the totals."""
+    def _parts(self, t: Array, state: Array, args: Any) -> tuple[Coefficients, Array, Array, Array]:
+        """The user's model at time t, its state in both coordinates, and z."""
         now = dataclasses.replace(self.inner, t=t, args=args)
-        x, totals = z[: now.states], z[now.states :]
-        return now, x, now.working(x), totals
+        x, z = state[: now.states], state[now.states :]
+        return now, x, now.working(x), z
 
-    def _log_scale(self, u: Array) -> Array:
-        assert self.linear is not None and self.exponents is not None
-        return matmul(self.exponents, u - self.linear.mean)
+    def _g(self, u: Array) -> Array:
+        assert self.scale is not None
+        scale, mean = self.scale, self.prior[0]
+        rate = scale.middle.observation(jnp.where(scale.moving, u, mean))
+        return jnp.where(scale.logged, rate, jnp.exp(matmul(scale.exponents, u - mean)))
 
-    def _drift(self, t: Array, z: Array, args: Any) -> Array:
-        now, x, u, totals = self._parts(t, z, args)
+    def _log_slope(self, u: Array, direction: Array) -> Array:
+        """The derivative of log |g|. Dividing by g's size first keeps its powers within float32."""
+        g, change = jax.jvp(self._g, (u,), (direction,))
+        size = stop_gradient(g)
+        return (change / size) / (g / size)
+
+    def _weights(self, z: Array) -> tuple[Array, Array, Array]:
+        """For the totals in logs: elapsed + ρ, exp(−z) − 1, and T's share of T + ρ·g."""
+        assert self.scale is not None
+        logged, length, share = self.scale.logged, self.scale.length, self.scale.share
+        change = jnp.expm1(-jnp.where(logged, z, 0.0))
+        span = jnp.where(length > 0, length, 1.0) * (1 + share) / 2
+        return span, change, (2 * share - (1 - share) * change) / (1 + share)
+
+    def _drift(self, t: Array, state: Array, args: Any) -> Array:
+        now, x, u, z = self._parts(t, state, args)
         rate = now.plain().observation(x)
-        if self.exponents is not None:
-            spread = (matmul(self.exponents, now.diffusion(u)) ** 2).sum(1)
-            growth = matmul(self.exponents, now.drift(u)) - spread / 2
-            rate = rate * jnp.exp(-self._log_scale(u)) - growth * totals
+        if self.scale is not None:
+            # By Itô's formula, log |g| has the drift `growth` and the variance rate `spread`.
+            def along(column: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda u: self._log_slope(u, column), (u,), (column,))
+
+            slopes, curvatures = jax.vmap(along, in_axes=1)(now.diffusion(u))
+            growth, spread = self._log_slope(u, now.drift(u)) + curvatures.sum(0) / 2, slopes**2
+            g, (span, change, past) = self._g(u), self._weights(z)
+            ratio, spread = (rate / stop_gradient(g)) / (g / stop_gradient(g)), spread.sum(0)
+            in_logs = (ratio - 1 + (ratio - 0.5) * change) / span
+            in_logs -= past * (growth - (1 - past) * spread / 2)
+            rate = jnp.where(self.scale.logged, in_logs, ratio - z * (growth - spread / 2))
         return jnp.concatenate([now.plain().drift(x), rate])
 
-    def _diffusion(self, t: Array, z: Array, args: Any) -> Array:
-        now, x, u, totals = self._parts(t, z, args)
+    def _diffusion(self, t: Array, state: Array, args: Any) -> Array:
+        now, x, u, z = self._parts(t, state, args)
         of_state = now.plain().diffusion(x)
-        if self.exponents is None:
-            return jnp.pad(of_state, ((0, totals.size), (0, 0)))
-        of_totals = -totals[:, None] * matmul(self.exponents, now.diffusion(u))
-        return jnp.concatenate([of_state, of_totals])
+        if self.scale is None:
+            return jnp.pad(of_state, ((0, z.size), (0, 0)))
+        slopes = jax.vmap(self._log_slope, (None, 1), 1)(u, now.diffusion(u))
+        share = jnp.where(self.scale.logged, self._weights(z)[2], z)
+        return jnp.concatenate([of_state, -share[:, None] * slopes])
 
-    def _h(self, t: Array, z: Array, args: Any) -> Array:
-        _, _, u, totals = self._parts(t, z, args)
-        return totals if self.exponents is None else totals * jnp.exp(self._log_scale(u))
+    def _h(self, t: Array, state: Array, args: Any) -> Array:
+        _, _, u, z = self._parts(t, state, args)
+        if self.scale is None:
+            return z
+        logged, length = self.scale.logged, self.scale.length
+        return self._g(u) * jnp.where(logged, length * jnp.exp(jnp.where(logged, z, 0.0)), z)
+
+
+def part_way(transition: SDE, share: Array) -> SDE:
+    """The transition when this `share` of the interval has passed.
+
+    The time t cannot tell that, since it may be too large to resolve one interval.
+    """
+
+    def is_scale(node: Any) -> bool:
+        return isinstance(node, _Scale)
+
+    return jax.tree.map(
+        lambda node: node._replace(share=share) if is_scale(node) else node,
+        transition,
+        is_leaf=is_scale,
+    )
 
 
 def _reset(now: Coefficients, u: Array) -> Array:
     return jnp.pad(u[: now.states], (0, u.size - now.states))
-
-
-def _linearised(now: Coefficients, mean: Array, cov: Array) -> _Linear | None:
-    """Linearise the model at its start. None if h is linear, since its integral then is too."""
-    if degree_of(now.observation, mean, 2) < 2:
-        return None
-
-    def one(value: Array, slope: Array, curvature: Array) -> Array:
-        wanted = jnp.outer(slope, slope)
-        # In units in which each slope is 1, so that the states' own do not matter.
-        units = jnp.where(slope != 0, 1 / slope, 0.0)
-        misses = jnp.abs((value * curvature - wanted) * jnp.outer(units, units))
-        alike = diagonal(misses).sum() <= 0.5 * jnp.count_nonzero(slope)
-        return jnp.where(alike & (value != 0) & jnp.isfinite(slope / value).all(), slope / value, 0)
-
-    slopes, spread = (
-        jax.vmap(one)(*stop_gradient(taylor(now.observation, mean, 2))),
-        now.diffusion(mean),
-    )
-    return stop_gradient(
-        _Linear(mean, cov, taylor(now.drift, mean, 1)[1], matmul(spread, spread.T), slopes)
-    )
 
 
 class _Leading(AbstractCoordinates):

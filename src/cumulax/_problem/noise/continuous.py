@@ -57,6 +57,10 @@ class Normal(AbstractLaw):
                 f"`below` is {below!s} and `above` is {above!s}. Make `below` the lower."
             )
 
+    @property
+    def positive(self) -> bool:
+        return self.sd is None
+
     def arguments(self, h: Array, place: Place) -> tuple:
         """The whole standard deviation, which is 0 if a part of it is not valid, and the limits."""
         sd, below, above, cv = super().arguments(h, place)

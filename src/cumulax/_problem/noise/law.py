@@ -60,6 +60,11 @@ class AbstractLaw(eqx.Module):
 
     discrete: ClassVar[bool] = False
 
+    @property
+    def positive(self) -> bool:
+        """Whether the law is meant for an h that stays above 0, as a law of counts is."""
+        return self.discrete
+
     def arguments(self, h: Array, place: Place) -> tuple:
         def value(name: str, given: Any) -> Array | None:
             if callable(given):

@@ -40,7 +40,7 @@ def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         length = jnp.where((row < last) & (before.failure == 0), interval.length, 0.0)
         jumps = None if interval.jumps is None else interval.jumps & (row < last)
         interval = dataclasses.replace(interval, length=length, jumps=jumps)
-        conditional = smoother.conditional(problem.over(length), interval, kept, later)
+        conditional = smoother.conditional(problem.over(interval), interval, kept, later)
         smoothed, failure, *_ = conditional.marginalise(later)
         summary, blurred = smoothed.summary(problem)
         summary = of_user_states(problem, summary)

@@ -105,7 +105,7 @@ class Driver(eqx.Module):
     def take_row(self, row: Any, tally: Tally) -> tuple[Tally, AbstractBelief, Any]:
         """Returns the tally, the belief before the row's samples, and the row's `extra`."""
         job, interval = self.job, self.interval(row)
-        problem = self.problem.over(interval.length)
+        problem = self.problem.over(interval)
         tally = tally.noting(jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
         if interval.jumps is not None:
             tally = self._jumped(problem.at(interval.start), tally, interval.jumps)
