@@ -58,6 +58,10 @@ class Mixture(AbstractMethod):
             single, rank_limit=None, final_distribution=True, remedies=remedies
         )
 
+    @property
+    def pilot(self) -> Tracking | None:
+        return Tracking(1) if self.components > 1 else None
+
     def prepare(self, problem: Problem, now: Coefficients, request: Request) -> AbstractFilter:
         single, degrees = Tracking(self.order), degrees_of(problem, now, max(self.order, 3))
         if degrees == LINEAR or self.components == 1:

@@ -24,14 +24,15 @@ from ..._runtime.backend import Backend
 from ..driver.launch import devices_for
 from ..filter import DEFAULT, check_arguments
 from . import parameters
-from .curvature import Curvature, examine, hessian
+from .curvature import Curvature, examine
 from .first_order import optimise
 from .gradient_check import Disagreement, disagreements
 from .objective import FEW, Objective, Point, Problem
 from .opinion import Estimates
 from .parameters import Layout
+from .piloted import final_hessian, maximum, take_off
 from .progress import Trail, progress_bar
-from .quasi_newton import ENOUGH, End, descend, maximise
+from .quasi_newton import ENOUGH, End, descend
 from .reliability import Assessment, assess
 from .result import Fit, Origin, listed
 from .space import Space
@@ -215,19 +216,21 @@ def _search(
 ) -> tuple[Curvature | None, float]:
     """Run the search. Returns the curvature at its best point, and the log-likelihood to gain."""
     if optimizer is None and with_hessian:
-        curvature = maximise(objective, trail)
+        take_off(objective, trail)
+        curvature = maximum(objective, trail)
         return curvature, curvature.gain
     if optimizer is not None:
         optimise(objective, trail, optimizer, key)
     else:
         descend(objective, trail.best, trail.steps_left, trail.advance)
     if with_hessian:
-        curvature = examine(objective, trail.best, hessian(objective, trail.best))
+        curvature = examine(objective, trail.best, final_hessian(objective, trail.best))
         return curvature, curvature.gain
     # With no Hessian, the test is whether a fresh L-BFGS finds anything better.
     trials = [trail.best]
     end = descend(objective, trail.best, 10, trials.append)
-    return None, np.inf if end is End.BLOCKED else trail.best.loss - trials[-1].loss
+    height = objective.height(trail.best, trials[-1])
+    return None, np.inf if end is End.BLOCKED else trail.best.loss - height
 
 
 def _record(

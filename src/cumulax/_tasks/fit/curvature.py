@@ -14,6 +14,8 @@ from .objective import Objective, Point
 # A difference spans this many standard errors: enough to step over the kinks of the guard, and
 # few enough that the likelihood is quadratic.
 _WIDTH = 0.02
+# The same for a rough likelihood, whose gradient jumps by a few hundredths per standard error.
+_ROUGH_WIDTH = 0.4
 # Limits on the eigenvalues of the Hessian, scaled to a unit diagonal. One below the first may be
 # only the error of the differences, so it is measured again. One below the second is rounding.
 _WEAK, _NOTHING = 2e-2, 1e-11
@@ -52,6 +54,46 @@ def hessian(objective: Objective, point: Point, earlier: np.ndarray | None = Non
     columns = [_column(objective, point, index, guess) for index, guess in enumerate(guesses)]
     matrix = np.array(columns)
     return (matrix + matrix.T) / 2
+
+
+def hessian_like(objective: Objective, point: Point, guide: np.ndarray) -> np.ndarray:
+    """The Hessian of a rough loss, by long differences along directions that whiten `guide`.
+
+    Along the parameters' own axes, correlation would magnify the gradient's jumps.
+    """
+    space, x = objective.space, point.x
+    guide = np.where(np.isfinite(guide), guide, 0.0)
+    unit = np.maximum(np.abs(np.diag(guide)), space.span(x) ** -2) ** -0.5
+    # A parameter near its bound would leave no room along any direction that it shared.
+    clear = np.minimum(x - space.low, space.high - x) > unit
+    scaled = np.where(np.outer(clear, clear), guide * np.outer(unit, unit), 0.0)
+    np.fill_diagonal(scaled, 1.0)
+    values, vectors = np.linalg.eigh(scaled)
+    root = (vectors * np.sqrt(np.maximum(np.abs(values), _WEAK**2))) @ vectors.T
+    directions, duals = np.linalg.inv(root) * unit, root / unit
+    matrix = directions @ np.array([_long_column(objective, point, d) for d in directions]).T
+    return duals.T @ (matrix + matrix.T) @ duals / 2
+
+
+def _long_column(objective: Objective, point: Point, direction: np.ndarray) -> np.ndarray:
+    """The Hessian times `direction`, which is thought to span one standard error."""
+    most = _longest_step(objective, point, direction)
+    step = min(_ROUGH_WIDTH, most)
+    for _ in range(4):
+        column = _difference(objective, point, direction, step)
+        if not np.isfinite(column).all():
+            most = step / 10
+        wanted = np.fmin(_ROUGH_WIDTH / np.sqrt(abs(direction @ column) + 1e-300), most)
+        if step / 3 <= wanted <= 2 * step:
+            break
+        step = float(wanted)
+    return column
+
+
+def _longest_step(objective: Objective, point: Point, direction: np.ndarray) -> float:
+    """The longest step that `_difference` takes, with room on both sides or on only one."""
+    near, far = sorted(objective.space.room(point.x, sign * direction) for sign in (1, -1))
+    return near / 10 if near > far / 100 else far / 10
 
 
 def _column(objective: Objective, point: Point, index: int, step: float) -> np.ndarray:
@@ -145,16 +187,21 @@ def _confirmed(objective: Objective, point: Point, value: float, direction: np.n
         return float(value)
     if abs(value) < _NOTHING:
         return 0.0
-    again = direction @ _difference(objective, point, direction, _WIDTH / np.sqrt(abs(value)))
-    return float(again) if 2 / 3 < again / value < 3 / 2 else 0.0
+    steps = [(_ROUGH_WIDTH if objective.rough else _WIDTH) / np.sqrt(abs(value))]
+    if objective.rough and (most := _longest_step(objective, point, direction)) < steps[0]:
+        # So long a step may leave a curved ridge, and then a shorter one finds less curvature.
+        steps = [most, most / 2]
+    found = [direction @ _difference(objective, point, direction, step) for step in steps]
+    return float(found[0]) if all(2 / 3 < again / value < 3 / 2 for again in found) else 0.0
 
 
 def _way_down(objective: Objective, point: Point, direction: np.ndarray, length: float) -> float:
     """A multiple of `direction` that lowers the loss at a saddle, or 0 on a curved ridge."""
+    least = max(objective.jitter(point), objective.aim)
     for cuts in range(6):
         for sign in (1, -1):
             step = sign * min(length, objective.space.room(point.x, sign * direction) / 2) / 3**cuts
             trial = objective(point.x + step * direction)
-            if trial.ok and trial.loss < point.loss - objective.jitter(point):
+            if trial.ok and objective.height(point, trial) < point.loss - least:
                 return step
     return 0.0

@@ -12,10 +12,9 @@ import numpy as np
 import optax
 
 from ..._common.compile import jit
-from .objective import Objective, Point, Problem
+from .objective import AIM, Objective, Point, Problem
 from .parameters import flatten
 from .progress import Trail
-from .quasi_newton import AIM
 from .space import longest
 
 # The optimiser stops after this many steps with no change in the loss. Momentum can pause for some.

@@ -26,6 +26,11 @@ FEW = 40
 _FORWARD = 6
 # On more than `_SMALL_BATCH` paths running outweighs compiling, so the limit is lower.
 _FORWARD_IN_BULK, _SMALL_BATCH = 3, 16
+# The search goes on until this much log-likelihood is left to gain, or 0.0005 standard errors.
+AIM = 1e-7
+# The same for a rough likelihood, whose gradient resolves about 0.02 standard errors. Its value may
+# jump by up to `_LEAP`, where a whole number of steps or splits changes.
+_ROUGH_AIM, _LEAP = 2e-4, 0.25
 
 
 class Problem(eqx.Module):
@@ -76,17 +81,27 @@ class Point(NamedTuple):
 
 @dataclasses.dataclass
 class Objective:
-    """Evaluates points, and counts them. With `batch_size`, every call has that many paths."""
+    """Evaluates points, and counts them. With `batch_size`, every call has that many paths.
+
+    Attributes:
+        pilot: the objective of the method's pilot, if it has one. This one is then costly.
+        rough: whether the loss jumps by more than a search needs to resolve.
+    """
 
     problem: Problem
     space: Space
     batch_size: int | None = None
     evaluations: int = 0
+    pilot: "Objective | None" = None
+    rough: bool = False
 
     def __post_init__(self) -> None:
         paths = self.batch_size or self.problem.data.paths or 1
         most = _FORWARD if paths <= _SMALL_BATCH else _FORWARD_IN_BULK
         self.forward = len(self.space.start) <= most
+        if (method := self.problem.method.pilot) is not None:
+            problem, self.rough = dataclasses.replace(self.problem, method=method), True
+            self.pilot = Objective(problem, self.space, self.batch_size, rough=True)
 
     def begin(self, x: np.ndarray) -> Point:
         """Evaluate the first point, and switch to reverse mode if forward mode fails there.
@@ -99,6 +114,8 @@ class Objective:
                 if (point := self(x)).ok or not math.isfinite(point.loss):
                     return point
             self.forward = False
+            if self.pilot is not None:
+                self.pilot.forward = False
         return self(x)
 
     @property
@@ -154,6 +171,25 @@ class Objective:
             return move
         trials = self.space.values(self.space.unbounded(point.x) + np.diag(move))
         return move * [(self(x) if paths is None else self.on(x, paths)).ok for x in trials]
+
+    @property
+    def aim(self) -> float:
+        """A search stops with this much left to gain."""
+        return _ROUGH_AIM if self.rough else AIM
+
+    def reach(self, x: np.ndarray) -> np.ndarray:
+        """As the space's, but a third of that where one stiff trial would cost most."""
+        return self.space.reach(x) / (1 if self.pilot is None else 3)
+
+    def height(self, point: Point, trial: Point) -> float:
+        """The loss at `trial`, less any jumps on the way from `point`.
+
+        A rough loss has a far smoother gradient, so the trapezoidal rule gives a small change best.
+        """
+        if not (self.rough and trial.ok):
+            return trial.loss
+        expected = point.loss + (point.gradient + trial.gradient) @ (trial.x - point.x) / 2
+        return float(np.clip(expected, trial.loss - _LEAP, trial.loss + _LEAP))
 
     def jitter(self, point: Point) -> float:
         """How much the loss may jump, by rounding or where the solver takes one step more."""

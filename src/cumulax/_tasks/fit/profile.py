@@ -15,8 +15,9 @@ import numpy as np
 from ..._common.errors import AccuracyWarning, FilterError
 from ..._common.signatures import checks_arguments
 from .objective import FEW, Objective, Point
+from .piloted import maximum
 from .progress import Trail, progress_bar
-from .quasi_newton import ENOUGH, End, descend, maximise
+from .quasi_newton import ENOUGH, End, descend
 from .space import Space
 
 # The curve is traced to the ends of an interval at this level, the widest in common use.
@@ -48,6 +49,8 @@ class _OneFixed(Objective):
     def __init__(self, whole: Objective, index: int, value: float) -> None:
         self.whole, self.index, self.value = whole, index, value
         self.space = Space(*(np.delete(part, index) for part in dataclasses.astuple(whole.space)))
+        self.rough = whole.rough
+        self.pilot = whole.pilot and _OneFixed(whole.pilot, index, value)
         self.slopes: dict[bytes, float] = {}
 
     def __call__(self, x: np.ndarray) -> Point:
@@ -189,7 +192,7 @@ class Profile:
             if len(trail.best.x) > FEW:
                 if descend(others, trail.best, _MOST_STEPS, trail.advance) is not End.SETTLED:
                     return None
-            elif len(trail.best.x) and not maximise(others, trail).gain < ENOUGH:
+            elif len(trail.best.x) and not maximum(others, trail).gain < ENOUGH:
                 return None
         self._points.append(others.restored(trail.best))
         return self._points[-1]

@@ -15,14 +15,12 @@ import numpy as np
 import optax
 
 from .curvature import Curvature, examine, hessian
-from .objective import Objective, Point
+from .objective import AIM, Objective, Point
 from .progress import Trail
 from .space import longest
 
-# The search goes on until this much log-likelihood is left to gain, or 0.0005 standard errors.
-AIM = 1e-7
-# Jumps, kinks or rounding may stop it sooner. With this much left, which is a tenth of a standard
-# error, it has still converged.
+# Jumps, kinks or rounding may stop the search short of its aim. With this much left, which is a
+# tenth of a standard error, it has still converged.
 ENOUGH = 5e-3
 
 # Twice the usual memory, since an evaluation of the filter costs far more than the update.
@@ -44,7 +42,7 @@ def maximise(objective: Objective, trail: Trail) -> Curvature:
     while True:
         before = trail.best
         steps = min(10 + 2 * len(matrix), trail.steps_left)
-        basis = _whitening(objective, before, matrix)
+        basis = whitening(objective, before, matrix)
         end = descend(objective, before, steps, trail.advance, basis)
         if trail.best is not before:
             matrix = hessian(objective, trail.best, matrix)
@@ -53,7 +51,7 @@ def maximise(objective: Objective, trail: Trail) -> Curvature:
         curvature = examine(objective, trail.best, matrix)
         if curvature.gain < 10 * AIM or not trail.steps_left:
             return curvature
-        better = _newton(objective, trail.best, curvature.step)
+        better = newton(objective, trail.best, curvature.step)
         gained = before.loss - (better or trail.best).loss
         if gained < AIM or (gained < objective.jitter(before) and curvature.gain < ENOUGH):
             return curvature
@@ -68,12 +66,14 @@ def descend(
     steps: int,
     report: Callable[[Point], None],
     basis: np.ndarray | None = None,
+    aim: float | None = None,
 ) -> End:
     """Take up to `steps` steps of L-BFGS from `point`, and `report` each point that they reach.
 
     The steps are in coordinates z, where the unconstrained parameters are u = u₀ + basis·z.
+    They stop with `aim` left to gain, which is the objective's unless given.
     """
-    space = objective.space
+    space, aim = objective.space, aim or objective.aim
     z = np.zeros(len(point.x))
     state, idle, fresh = _LBFGS.init(z), 0, True
     for _ in range(steps):
@@ -85,13 +85,13 @@ def descend(
             (move, state), fresh = _direction(whitened, _LBFGS.init(z), z), True
         move = -whitened if fresh and basis is not None else -np.asarray(move, np.float64)
         direction = move if basis is None else basis @ move
-        if not -gradient @ direction > (0.0 if fresh else 2 * AIM):
+        if not -gradient @ direction > (0.0 if fresh else 2 * aim):
             return End.SETTLED
         length, reached, blocked = _line_search(objective, point, direction)
         z, fresh = z + length * move, blocked
         if blocked:
             reached, state = _along_edge(objective, reached, basis), _LBFGS.init(z)
-        idle = idle + 1 if point.loss - reached.loss < AIM else 0
+        idle = idle + 1 if point.loss - objective.height(point, reached) < aim else 0
         if reached is not point:
             report(reached)
         if reached is point or idle == 3:
@@ -110,7 +110,7 @@ def _along_edge(objective: Objective, point: Point, basis: np.ndarray | None) ->
     return _line_search(objective, point, move)[1] if move.any() else point
 
 
-def _whitening(objective: Objective, point: Point, matrix: np.ndarray) -> np.ndarray:
+def whitening(objective: Objective, point: Point, matrix: np.ndarray) -> np.ndarray:
     """A basis for u in which the Hessian, made positive, is the identity."""
     first, second = objective.space.slopes(point.x)
     reach = objective.space.reach(point.x)
@@ -139,19 +139,19 @@ def _line_search(
     def slope_at(trial: Point) -> float:
         return float((trial.gradient * space.slopes(trial.x)[0]) @ direction)
 
-    initial, limit = slope_at(point), longest(direction, space.reach(point.x))
+    initial, limit = slope_at(point), longest(direction, objective.reach(point.x))
     low, low_slope, high, best, blocked = 0.0, initial, np.inf, (0.0, point), False
-    length = min(1.0, limit)
+    length, lowest = min(1.0, limit), point.loss
     for _ in range(16):
         trial = objective(space.values(u + length * direction))
         slope = slope_at(trial) if trial.ok else np.nan
-        level = abs(slope) <= -0.9 * initial
+        level, height = abs(slope) <= -0.9 * initial, objective.height(point, trial)
         # A jump can hide a small gain, so then the slope alone decides.
-        if level and trial.loss <= point.loss + objective.jitter(point):
+        if level and height <= point.loss + objective.jitter(point):
             return length, trial, False
-        lower = trial.ok and trial.loss < best[1].loss
+        lower = trial.ok and height < lowest
         if lower:
-            best = length, trial
+            best, lowest = (length, trial), height
         if lower and slope < 0:
             low, low_slope = length, slope
             if length == limit:
@@ -160,7 +160,7 @@ def _line_search(
             high, blocked = length, not trial.ok
         if np.isinf(high):
             length = min(4 * length, limit)
-        elif -initial * (high - low) < AIM or high - low < 0.1 * low:
+        elif -initial * (high - low) < objective.aim or high - low < 0.1 * low:
             break
         else:
             share = low_slope / (low_slope - slope) if slope > 0 else 0.3
@@ -168,7 +168,7 @@ def _line_search(
     return *best, blocked
 
 
-def _newton(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
+def newton(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
     """A better point along `step` in the original scale, where a step can leave a bound."""
     space = objective.space
     step = step * min(1.0, longest(step, space.span(point.x)))
@@ -176,6 +176,6 @@ def _newton(objective: Objective, point: Point, step: np.ndarray) -> Point | Non
     ceiling = point.x + 0.999 * (space.high - point.x)
     for cuts in range(8 if step.any() else 0):
         trial = objective(space.inside(np.clip(point.x + step / 3**cuts, floor, ceiling)))
-        if trial.ok and trial.loss < point.loss:
+        if trial.ok and objective.height(point, trial) < point.loss:
             return trial
     return None
