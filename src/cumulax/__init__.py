@@ -19,6 +19,7 @@ from ._tasks.fit.api import fit
 from ._tasks.fit.load import load_fit
 from ._tasks.fit.parameters import bounded, positive
 from ._tasks.forecast import forecast
+from ._tasks.online import OnlineFilter
 from ._tasks.paper.augmented import augmented
 from ._tasks.paper.equations import equations
 from ._tasks.paper.fields import gaussian_fields
@@ -38,6 +39,7 @@ __all__ = [
     "Log",
     "Mixture",
     "Model",
+    "OnlineFilter",
     "Particles",
     "Posterior",
     "Samples",

@@ -37,7 +37,7 @@ def is_eager(tree: Any) -> bool:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Others:
+class Others:
     """A PyTree's structure and its leaves that are no arrays, with None in the arrays' places."""
 
     tree: Any
@@ -45,14 +45,14 @@ class _Others:
     types: tuple
 
 
-def _parted(tree: Any) -> tuple[list, _Others]:
+def parted(tree: Any) -> tuple[list, Others]:
     leaves, structure = jax.tree.flatten(tree)
     others = tuple([None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves])
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
-    return arrays, _Others(structure, others, tuple(map(type, others)))
+    return arrays, Others(structure, others, tuple(map(type, others)))
 
 
-def _joined(arrays: list, others: _Others) -> Any:
+def joined(arrays: list, others: Others) -> Any:
     given = iter(arrays)
     return others.tree.unflatten([next(given) if leaf is None else leaf for leaf in others.leaves])
 
@@ -67,11 +67,11 @@ def jit(function: Callable) -> Callable:
     Only the outermost `jit` may choose options.
     """
 
-    def flat(arrays: list, others: _Others) -> tuple[list, _Others]:
+    def flat(arrays: list, others: Others) -> tuple[list, Others]:
         # On a GPU, a float32 product would otherwise keep three digits.
         precision = jax.config.values["jax_default_matmul_precision"] or "highest"
         with jax.default_matmul_precision(precision):
-            return _parted(function(*_joined(arrays, others)))
+            return parted(function(*joined(arrays, others)))
 
     flat.__name__ = getattr(function, "__name__", "function")
     nested, outermost = (
@@ -81,11 +81,11 @@ def jit(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        arrays, others = _parted(args)
+        arrays, others = parted(args)
         if not is_double():  # JAX would mix up the types of arrays that were made in float64.
             arrays = [np.asarray(x) if _is_concrete_double(x) else x for x in arrays]
         try:
-            return _joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
+            return joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
         except (ValueError, jax.errors.JaxRuntimeError):
             # Ctrl-C fails a kernel, which sends the signal again. It is heard here, and not later.
             time.sleep(0)

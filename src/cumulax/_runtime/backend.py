@@ -93,11 +93,9 @@ def _in_one_call(
     are None if the job falls to XLA and the caller is to run it `in_parts`.
     """
     function, pair = task(*args)
-    most = _MOST if load.branching or load.is_long else _FREE
-    most = max(most, _REPEATED) if load.repeats > 1 else most
-    if (reason := _objection(load, backend, platform, most)) is None:
+    if (reason := objection(load, backend, platform)) is None:
         try:
-            limit = None if backend == "kernel" else most
+            limit = None if backend == "kernel" else most_operations(load)
             fused = Fused(function, pair, load, limit, platform)
             results = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
             choice = Choice("kernel", f"one path takes {fused.size:,} scalar operations")
@@ -118,13 +116,18 @@ def _in_one_call(
     return None if in_parts else _on_xla(function, pair, chunks, devices), choice, None
 
 
-def _objection(load: Load, backend: str, platform: str | None, most: int) -> str | None:
+def most_operations(load: Load) -> int:
+    most = _MOST if load.branching or load.is_long else _FREE
+    return max(most, _REPEATED) if load.repeats > 1 else most
+
+
+def objection(load: Load, backend: str, platform: str | None) -> str | None:
     """Return a reason that rules the kernel out before anything is traced, if there is one."""
     if backend == "xla":
         return "it was asked for"
     if not load.scalar:
         return "this method works on large arrays"
-    if backend == "auto" and load.numbers * _PER_NUMBER > most:
+    if backend == "auto" and load.numbers * _PER_NUMBER > most_operations(load):
         return "the tensors are too large for the kernel to be worth compiling"
     if jax.config.values["jax_disable_jit"]:
         return "`jit` is turned off"

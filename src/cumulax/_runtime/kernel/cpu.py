@@ -64,10 +64,10 @@ def launcher(graph: Graph, paths: int) -> Callable:
     {ffi.handler(len(graph.inputs), len(graph.outputs))}"""
     name = f"cumulax_{native.fingerprint(text)}"
     if name not in _targets:
-        target = _Target(text, emitter, len(graph.inputs) - 1)
+        target = _Target(name, text, emitter, len(graph.inputs) - 1)
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(target.handler), platform="cpu")
         _targets[name] = target
-    return lambda shapes, *args: jax.ffi.ffi_call(name, shapes)(*args)
+    return _targets[name]
 
 
 def _emitter(graph: Graph, paths: int) -> Emitter:
@@ -83,8 +83,8 @@ def _emitter(graph: Graph, paths: int) -> Emitter:
 
 
 class _Target:
-    def __init__(self, text: str, emitter: Emitter, shape_operand: int) -> None:
-        self.engine, self.shape_operand = native.load(text), shape_operand
+    def __init__(self, name: str, text: str, emitter: Emitter, shape_operand: int) -> None:
+        self.name, self.engine, self.shape_operand = name, native.load(text), shape_operand
         self.paths, self.scratch = emitter.paths, emitter.scratch
         outputs = enumerate(emitter.graph.outputs, shape_operand + 1)
         self.large = [(k, b.size * width(b.dtype)) for k, b in outputs if b.size >= _LONG]
@@ -94,6 +94,23 @@ class _Target:
         hooks = (_POINTER * 2).from_address(self.engine.get_global_value_address("hooks"))
         functions = self.callback, ctypes.pythonapi.PyErr_SetInterrupt
         hooks[:] = [ctypes.cast(function, _POINTER).value for function in functions]
+
+    def __call__(self, shapes: Any, *args: Any) -> Any:
+        return jax.ffi.ffi_call(self.name, shapes)(*args)
+
+    def bound(self, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Callable[[], None]:
+        """A call for one path on these contiguous arrays, in this thread and with no XLA."""
+        arrays = [*inputs, np.ones(1, np.int32), *outputs]
+        table = (_POINTER * len(arrays))(*(array.ctypes.data for array in arrays))
+        scratch, counters = np.empty(self.scratch + 64, np.uint8), (ctypes.c_int64 * 2)()
+        aligned = _POINTER(-(-scratch.ctypes.data // 64) * 64)
+
+        # The default keeps the memory alive as long as the function is.
+        def call(_: Any = (arrays, scratch)) -> None:
+            counters[0] = 0
+            self.run(table, 1, aligned, counters)
+
+        return call
 
     def call(self, operands: int, pointer: Any) -> None:
         """An exception cannot pass through XLA, so its text becomes the error that XLA raises."""

@@ -18,7 +18,7 @@ from ..._problem.lowering import lower
 from ..._problem.model import Model
 
 # A right model gives no residual of this size, nor this root mean square over many rows.
-_OUTLIER, _SCATTER = 10.0, 2.0
+OUTLIER, _SCATTER = 10.0, 2.0
 # The information that an increment may hide, on average and in any one interval. At the first,
 # an interval is about half of the time in which the filter forgets.
 _HIDDEN, _HIDDEN_ONCE = 0.05, 1.0
@@ -31,13 +31,13 @@ def large_residuals(run: FinishedRun) -> list[Finding]:
     if run.residuals is None:
         return []
     peak, excess = reduced(_scatter, run.residuals)
-    flagged = run.ok & ((peak > _OUTLIER**2) | (excess > _OUTLIER**2))
+    flagged = run.ok & ((peak > OUTLIER**2) | (excess > OUTLIER**2))
     if not flagged.any():
         return []
     sizes = np.abs(run.first(flagged, run.residuals)).astype(float)
     seen = ~np.isnan(sizes)
     sizes = np.where(seen, sizes, 0.0)
-    far = sizes > _OUTLIER
+    far = sizes > OUTLIER
     if far.any() and np.median(sizes[seen]) < _SCATTER or far.sum() == seen.sum() == 1:
         # A wild value also spoils the predictions after it, so the first is the one to blame.
         row = int(far.any(-1).argmax())

@@ -1,6 +1,7 @@
 """Running a job on data: its first state, what its paths share, and where it runs."""
 
 import dataclasses
+import sys
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from ..._runtime.load import Load
 from ..._runtime.memory import Sizes, count_bytes
 from .corners import corner_at_start
 from .job import Job
-from .rows import Driver, blank, filter_path
+from .rows import Cursor, Driver, blank, filter_path
 from .state import State
 from .storing import restored, stored
 
@@ -86,17 +87,28 @@ class _OnePath:
 
     def __call__(self, per_path: Any, shared: Any) -> batch.Pair:
         job, record, arrays = eqx.combine(per_path, shared)
-        driver = Driver.of(job, record)
-        cursor = jax.tree.map(_strong, driver.begin())
-        rows, cursor = self.task(
-            driver, restored(arrays, cursor, job.censored) if arrays else cursor
-        )
-        belief, total = cursor.belief, Total(None, None)
-        if job.request.log_likelihood:
-            error = belief.log_likelihood_error() if job.request.cumulants > 1 else None
-            total = Total(belief.log_likelihood, error)
-        arrays, common = _split(stored(cursor), self.shared)
-        return (rows, blank(cursor.failure, total), arrays), common
+        rows, total, arrays = one_path(job, record, arrays, self.task)
+        arrays, common = _split(arrays, self.shared)
+        return (rows, total, arrays), common
+
+
+def one_path(
+    job: Job, record: Record, arrays: dict[str, Any], task: Callable = filter_path
+) -> tuple[Any, Total, dict[str, Any]]:
+    """The saved rows, the log-likelihood and the last state's arrays, given the first state's."""
+    driver = Driver.of(job, record)
+    rows, cursor = task(driver, _cursor(driver, arrays))
+    belief, total = cursor.belief, Total(None, None)
+    if job.request.log_likelihood:
+        error = belief.log_likelihood_error() if job.request.cumulants > 1 else None
+        total = Total(belief.log_likelihood, error)
+    return rows, blank(cursor.failure, total), stored(cursor)
+
+
+def _cursor(driver: Driver, arrays: dict[str, Any]) -> Cursor:
+    """Where the path stands: at these stored arrays, or with none at its prior."""
+    prior = jax.tree.map(_strong, driver.begin())
+    return restored(arrays, prior, driver.job.censored) if arrays else prior
 
 
 def launch(
@@ -109,12 +121,7 @@ def launch(
 ) -> Run:
     """Run the job on every path. `task` is `filter_path`, or a function with its signature."""
     check_backend(job.backend)
-    job = _for_data(job, data, start)
-    settings = _settings(job, data)
-    if start is not None:
-        start.require(settings)
-    if job.censored:
-        settings += (_CENSORED,)
+    job, settings = _resumed(job, data, start)
     devices = devices_for(data, devices)
     if devices and not jax.sharding.get_abstract_mesh().empty and is_eager(()):
         with jax.set_mesh(None):
@@ -166,6 +173,15 @@ def launch(
     return Run(rows, total, state, choices[0], general.cornered)
 
 
+def _resumed(job: Job, data: AbstractData, start: State | None) -> tuple[Job, tuple]:
+    """The job for these data, and the settings of its state, which `start` must have too."""
+    job = _for_data(job, data, start)
+    settings = _settings(job, data)
+    if start is not None:
+        start.require(settings)
+    return job, settings + (_CENSORED,) * job.censored
+
+
 def _for_data(job: Job, data: AbstractData, start: State | None) -> Job:
     """A stream that has had censored values keeps the belief that they need."""
     censored = data.censored is not None or (start is not None and _CENSORED in start.settings)
@@ -188,10 +204,31 @@ def devices_for(data: AbstractData, devices: Any) -> tuple | None:
     return tuple(devices) or None
 
 
+def single_series(
+    job: Job, data: AbstractData, start: State | None
+) -> tuple[Job, dict[str, Any], Load, tuple]:
+    """What it takes to run `one_path` row by row: the job, its first arrays, load and settings."""
+    job, settings = _resumed(job, data, start)
+    layout, filter, *_ = _prepared(job, data, False, None, "cpu", False)
+    job = dataclasses.replace(job, filter=filter)
+    arrays = _first_arrays(job, Record.of(data), {} if start is None else start.arrays)
+    return job, arrays, dataclasses.replace(layout.load, rows=sys.maxsize), settings
+
+
+@jit
+def _first_arrays(job: Job, record: Record, arrays: dict[str, Any]) -> dict[str, Any]:
+    return stored(_cursor(Driver.of(job, record), arrays))
+
+
+def sensors_of(model: Model, inputs: dict[str, Any]) -> int:
+    """`inputs` are as the data hold them."""
+    first = Moment(0.0, jax.tree.map(lambda _: jnp.zeros(()), inputs))
+    return eqx.filter_eval_shape(lower, model, first).sensors
+
+
 def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
     """Refuse a method that cannot filter even one path of this model, before there are data."""
-    first = Moment(0.0, dict.fromkeys(inputs, jnp.zeros(())))
-    sensors = eqx.filter_eval_shape(lower, model, first).sensors
+    sensors = sensors_of(model, dict.fromkeys(inputs, 0.0))
     data = Samples([0.0], jnp.zeros((1, sensors)), inputs=dict.fromkeys(inputs, jnp.zeros(1)))
     job = Job(model, method, Request(1, False), "samples")
     record = Record.of(data)
