@@ -219,5 +219,6 @@ class _Stream:
             raise FilterError(suited(failure, model, method))
         _, row, total = jax.tree.map(np.copy, self.steps.results)
         run = gather(model, data, state, row, 1, total.error if whole else None)
-        warn(found := findings(model, data, method, run), stacklevel=5)
+        found = findings(model, data, method, run)
+        warn([dataclasses.replace(each, row=None, rows=None) for each in found], stacklevel=5)
         return row.errors is None and bool(found)
