@@ -26,6 +26,7 @@ from ._tasks.paper.fields import gaussian_fields
 from ._tasks.posterior import Posterior
 from ._tasks.simulate import simulate
 from ._tasks.smooth import smooth
+from ._tasks.verify.api import verify
 
 __version__ = _version("cumulax")
 
@@ -65,4 +66,5 @@ __all__ = [
     "simulate",
     "smooth",
     "stack",
+    "verify",
 ]

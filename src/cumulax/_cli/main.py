@@ -16,10 +16,10 @@ from tqdm import tqdm
 import cumulax as cx
 
 from . import cache, runtime
-from .commands import check, compare, examples, filter, fit, simulate
+from .commands import check, compare, examples, filter, fit, simulate, verify
 from .wording import Wording
 
-_COMMANDS = (compare, simulate, filter, fit, examples, check)
+_COMMANDS = (compare, simulate, filter, fit, verify, examples, check)
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 

@@ -64,6 +64,6 @@ def load(options: argparse.Namespace) -> tuple[Config, dict[str, float]]:
     return config, parameter_values(config, options.estimates, options.set)
 
 
-def add_data_options(parser: argparse.ArgumentParser, output: str) -> None:
+def add_data_options(parser: argparse.ArgumentParser, output: str, required: bool = True) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, npz or Parquet file")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=output)
+    parser.add_argument("--out", type=Path, required=required, metavar="FILE", help=output)

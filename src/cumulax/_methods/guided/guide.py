@@ -3,7 +3,7 @@
 The cost of a path is ½|z|² less the score, summed over its moves. Gauss-Newton passes find the
 path of least cost. Each goes forwards to linearise the moves, and backwards by dynamic programming,
 which leaves a quadratic cost-to-go after each move and a linear feedback for its z. The first path
-is an extended Kalman filter's, since a path with no feedback would soon lose the data.
+can be an extended Kalman filter's, since a path with no feedback may soon lose the data.
 """
 
 from collections.abc import Callable
@@ -24,9 +24,6 @@ from .schedule import Schedule
 _TOLERANCE = 0.01
 # A guide that is not the best costs only precision, so the search gives up early.
 _MOST_PASSES, _SHORTEST = 40, 2**-10
-# The search starts from Kalman filters in which z has these variances: the model's own, one that
-# follows a surprise at once, and none, which cannot be led astray.
-_INFLATIONS = (1.0, 16.0, 0.0)
 # The most evaluations of a score in one update of the Kalman filter.
 _MOST_TRIALS = 30
 
@@ -57,6 +54,14 @@ class Guide(NamedTuple):
         one = cls(x, z, z, np.outer(z, x), np.diag(z + 1), z[0], x, x, np.outer(x, x))
         return jax.tree.map(lambda part: np.broadcast_to(part, (len(schedule), *part.shape)), one)
 
+    def distance(self, path: "Path") -> float:
+        """Mahalanobis's, of a whole path from the guide's mean."""
+        if not np.isfinite(self.log_det).all():
+            return np.nan
+        feedback = self.gain @ (path.start - self.start)[..., None]
+        offsets = (path.noise - self.noise - self.change)[..., None] - feedback
+        return float(np.linalg.norm(np.linalg.solve(self.root, offsets)))
+
 
 class Path(NamedTuple):
     """Linearised moves: x′ = `end` + `gap` + `by_state`·(x − `start`) + `by_noise`·(z − `noise`).
@@ -82,20 +87,6 @@ class Path(NamedTuple):
         return float(total) if np.isfinite(total) and np.isfinite(self.end).all() else np.inf
 
 
-def search(schedule: Schedule) -> Path | None:
-    """Of the modes that several starts lead to, the one with the most mass by Laplace's method."""
-    unguided, best, most = Guide.none(schedule), None, -np.inf
-    for inflation in _INFLATIONS:
-        first = unguided
-        if inflation:
-            first = guide_along(schedule, _follow(schedule, unguided, 0.0, inflation))
-        if (path := most_likely(schedule, first)) is None:
-            continue
-        if (mass := guide_along(schedule, path).log_det.sum(dtype=float) - path.total) > most:
-            best, most = path, mass
-    return best
-
-
 def halved(schedule: Schedule, guide: Guide) -> Guide:
     """A start for the search on `schedule.halved()`, which keeps to the same mode.
 
@@ -114,6 +105,13 @@ def halved(schedule: Schedule, guide: Guide) -> Guide:
     )
 
 
+def filtered(schedule: Schedule, noise: Any, inflation: float) -> Guide:
+    """A first guide, from a Kalman filter in which z is N(`noise`, `inflation`·I)."""
+    unguided = Guide.none(schedule)
+    prior = unguided._replace(noise=unguided.noise + np.asarray(noise, unguided.noise.dtype))
+    return guide_along(schedule, _follow(schedule, prior, 0.0, inflation))
+
+
 def most_likely(schedule: Schedule, guide: Guide) -> Path | None:
     """The path of least cost near the guide's; None if the guide leads to no finite one."""
     path, share = _follow(schedule, guide, 1.0), 1.0
@@ -121,7 +119,7 @@ def most_likely(schedule: Schedule, guide: Guide) -> Path | None:
         return None
     for _ in range(_MOST_PASSES):
         guide = guide_along(schedule, path)
-        if not _expected_gain(guide) > _TOLERANCE:
+        if not guide.distance(path) ** 2 / 2 > _TOLERANCE:
             break
         while (trial := _follow(schedule, guide, share)).total >= path.total:
             if (share := share / 4) < _SHORTEST:
@@ -137,12 +135,6 @@ def guide_along(schedule: Schedule, path: Path, sharpness: float = 1.0) -> Guide
     zero, backwards = np.zeros_like(schedule.outline.start), slice(None, None, -1)
     path = select(path._replace(curvature=sharpness * path.curvature), backwards)
     return select(scan(_backward, None, (zero, np.outer(zero, zero)), path), backwards)
-
-
-def _expected_gain(guide: Guide) -> float:
-    if not np.isfinite(guide.log_det).all():
-        return 0.0
-    return float((np.linalg.solve(guide.root, guide.change[..., None]) ** 2).sum() / 2)
 
 
 def _follow(schedule: Schedule, guide: Guide, share: float, inflation: float = 0.0) -> Path:

@@ -16,21 +16,23 @@ from ..._common.arrays import whole_number
 from ..._math.draws import key_data
 from ..._methods.guided import guide, sampler
 from ..._methods.guided.guide import Guide
+from ..._methods.guided.modes import Mode, main_mode
 from ..._methods.guided.schedule import Cuts, Schedule
 from ..._problem.data import AbstractData
 from .replicates import KINDS, Moments, Replicates
 from .series import Series
 
-# The particles in a run, and the factor by which they grow where that is too few.
-_COUNT, _GROWTH = 1024, 8
+# The particles in a run, the factor by which they grow where that is too few, and the most.
+_COUNT, _GROWTH, _MOST_COUNT = 1024, 8, 2**16
 # The runs that show a kind to be hopeless, that give a standard error, and the most.
 _PILOT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 4, 8, 64
 # More runs are made until the standard error is below the first. Above the second, more particles.
 _TARGET, _TOLERATED = 0.05, 0.12
 # The standard error sought for the smoothed means, in their standard deviations.
 _MEAN_TARGET = 0.1
-# The most work on one estimate, beyond its fewest runs. It takes a core about a minute.
-_BUDGET = 1.6e9
+# In `work`, of which a core does about 2e7 a second. Particles do not grow, nor steps halve, to
+# make a run longer than the first. Runs beyond twice the fewest are made only within the second.
+_LONG_RUN, _SPARE = 2e8, 2e8
 # A bias of the steps below this is accepted, however precise the particles are.
 _LEAST_BIAS = 0.003
 # The steps have weak order 2, so halving them removes three times the bias that it leaves.
@@ -43,7 +45,7 @@ class Estimate(NamedTuple):
     """One series' result, and what it takes to repeat it at other parameters.
 
     Attributes:
-        std_error: includes the `bias` that the steps may have left.
+        std_error: includes the `bias` that the steps may have left, and the modes `missed`.
         guide: None for the bootstrap filter.
     """
 
@@ -55,6 +57,7 @@ class Estimate(NamedTuple):
     runs: int
     steps: int
     bias: float
+    missed: float
     series: Series
     cuts: Cuts
     guide: Guide | None
@@ -63,11 +66,10 @@ class Estimate(NamedTuple):
     def repeated(self, x: Any) -> Replicates:
         """The same runs at other parameters. The guide moves with them."""
         schedule, path = Schedule.of(dataclasses.replace(self.series, x=x), self.cuts), None
-        if self.guide is not None:
-            if len(schedule) == self.steps:
-                path = guide.most_likely(schedule, self.guide)
-            path = path or guide.search(schedule)
-        fresh = Replicates(schedule, self.kind, path, self.particles, self.seed, False)
+        if self.guide is not None and len(schedule) == self.steps:
+            path = guide.most_likely(schedule, self.guide)
+        mode = main_mode(schedule) if self.guide and not path else Mode(path, self.missed)
+        fresh = Replicates(schedule, self.kind, mode, self.particles, self.seed, False)
         return fresh.extended(self.runs)
 
 
@@ -101,32 +103,29 @@ class Referee:
 def estimates(
     build: Callable, x: Any, data: AbstractData, key: Array, particles: int | None, moments: bool
 ) -> Iterator[Estimate]:
-    """Yield an `Estimate` for each series."""
+    """Check the arguments at once, and make each series' `Estimate` when it is asked for."""
     if particles is not None:
         particles = whole_number(particles, "particles", least=2)
         particles += particles % 2  # They come in antithetic pairs.
     words = np.asarray(key_data(key)).tolist()
-    for index, series in enumerate(Series.each(build, x, data)):
-        yield _estimate(series, (*words, index), particles, moments)
+    batch = enumerate(Series.each(build, x, data))
+    return (_estimate(series, (*words, index), particles, moments) for index, series in batch)
 
 
 def _estimate(series: Series, seed: tuple, particles: int | None, moments: bool) -> Estimate:
     count = particles or _COUNT
     schedule = _following_rates(Schedule.of(series), count, seed)
-    fine = Replicates(schedule, "guided", guide.search(schedule), count, (*seed, 0), moments)
+    fine = Replicates(schedule, "guided", main_mode(schedule), count, (*seed, 0), moments)
     for _ in range(_HALVINGS):
         coarse = _best(fine, grows=particles is None)
         fine = _halved(coarse)
         # These runs are new, so the luck that made a kind win does not flatter them.
-        fine.extended(min(max(len(coarse.runs), 2 * _FEWEST_RUNS), _most_runs(fine)))
+        fine.extended(int(np.clip(len(coarse.runs), 2 * _FEWEST_RUNS, _most_runs(fine))))
         while not _is_precise(fine) and len(fine.runs) < _most_runs(fine):
             _add_runs(fine)
-        change = abs(fine.log_likelihood - coarse.log_likelihood)
-        bias = change / _REMOVED if math.isfinite(change) else math.inf
-        hopeless = coarse.log_likelihood == fine.log_likelihood == -math.inf
-        explained = max(math.hypot(fine.std_error, coarse.std_error) / 2**0.5, _LEAST_BIAS)
-        if hopeless or bias <= explained < math.inf or 2 * fine.work * _FEWEST_RUNS > _BUDGET:
+        if not _needs_halving(fine, coarse) or 2 * fine.work > _LONG_RUN:
             break
+    bias = _bias(fine, coarse)
     followed = None if KINDS[fine.kind] is None else fine.guide
     return Estimate(
         fine.log_likelihood,
@@ -137,10 +136,24 @@ def _estimate(series: Series, seed: tuple, particles: int | None, moments: bool)
         len(fine.runs),
         len(fine.schedule),
         bias,
+        fine.missed,
         series,
         fine.schedule.cuts,
         followed,
         fine.seed,
+    )
+
+
+def _bias(fine: Replicates, coarse: Replicates) -> float:
+    change = abs(fine.log_likelihood - coarse.log_likelihood)
+    return change / _REMOVED if math.isfinite(change) else math.inf
+
+
+def _needs_halving(fine: Replicates, coarse: Replicates) -> bool:
+    """Whether the steps leave a bias above the error, or lose particles that shorter ones keep."""
+    error = math.hypot(fine.std_error, coarse.std_error) / 2**0.5
+    return (
+        _bias(fine, coarse) > max(error, _LEAST_BIAS) or _LEAST_BIAS < fine.lost < coarse.lost / 2
     )
 
 
@@ -159,7 +172,7 @@ def _following_rates(schedule: Schedule, count: int, seed: tuple) -> Schedule:
 
 def _best(given: Replicates, grows: bool) -> Replicates:
     """The kind to trust on the steps of `given`. If it `grows`, with enough particles."""
-    kinds = ["bootstrap"] if given.path is None else KINDS
+    kinds = ["bootstrap"] if given.mode.path is None else KINDS
     field = [
         given if kind == given.kind else _anew(given, kind=kind, seed=(*given.seed, number))
         for number, kind in enumerate(kinds, 1)
@@ -169,8 +182,8 @@ def _best(given: Replicates, grows: bool) -> Replicates:
     while (unsettled := _unsettled(field)) is not None:
         _add_runs(unsettled)
     best = _leader(field)
-    affordable = best.work * _GROWTH * _FEWEST_RUNS <= _BUDGET
-    if grows and affordable and best.std_error > _TOLERATED:
+    affordable = best.count < _MOST_COUNT and best.work * _GROWTH * len(field) <= _LONG_RUN
+    if grows and affordable and best.std_error > _TOLERATED and best.log_likelihood > -math.inf:
         return _best(_anew(best, count=best.count * _GROWTH), grows)
     return best
 
@@ -215,7 +228,7 @@ def _is_precise(replicates: Replicates) -> bool:
 
 
 def _most_runs(replicates: Replicates) -> int:
-    return int(np.clip(_BUDGET // replicates.work, _FEWEST_RUNS, _MOST_RUNS))
+    return int(np.clip(_SPARE // replicates.work, 2 * _FEWEST_RUNS, _MOST_RUNS))
 
 
 def _add_runs(replicates: Replicates) -> None:
@@ -228,13 +241,13 @@ def _anew(replicates: Replicates, **changes: Any) -> Replicates:
 
 def _halved(coarse: Replicates) -> Replicates:
     schedule, path = coarse.schedule.halved(), None
-    if coarse.path is not None:
-        start = guide.halved(coarse.schedule, guide.guide_along(coarse.schedule, coarse.path))
+    if coarse.mode.path is not None:
+        start = guide.halved(coarse.schedule, guide.guide_along(coarse.schedule, coarse.mode.path))
         path = guide.most_likely(schedule, start)
-    path = path or guide.search(schedule)
-    kind = "bootstrap" if path is None else coarse.kind
+    mode = coarse.mode._replace(path=path) if path else main_mode(schedule)
+    kind = "bootstrap" if mode.path is None else coarse.kind
     return _anew(
-        coarse, schedule=schedule, kind=kind, path=path, seed=(*coarse.seed, len(KINDS) + 1)
+        coarse, schedule=schedule, kind=kind, mode=mode, seed=(*coarse.seed, len(KINDS) + 1)
     )
 
 

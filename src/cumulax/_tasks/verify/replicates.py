@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._methods.guided import sampler
-from ..._methods.guided.guide import Guide, Path, guide_along
+from ..._methods.guided.guide import Guide, guide_along
+from ..._methods.guided.modes import Mode
 from ..._methods.guided.schedule import Schedule
 
 # The share of the sensors' curvature that each kind's guide has. The wide guide reaches into heavy
@@ -36,13 +37,13 @@ class Replicates:
     """The `runs` so far of `count` particles each. Their keys depend only on `seed` and their rank.
 
     Attributes:
-        path: the most likely one, which the guide follows.
+        mode: the one that the guide follows.
         keeps_moments: whether each run traces its particles' ancestors.
     """
 
     schedule: Schedule
     kind: str
-    path: Path | None
+    mode: Mode
     count: int
     seed: tuple[int, ...]
     keeps_moments: bool
@@ -50,9 +51,9 @@ class Replicates:
 
     @functools.cached_property
     def guide(self) -> Guide:
-        if (sharpness := KINDS[self.kind]) is None or self.path is None:
+        if (sharpness := KINDS[self.kind]) is None or self.mode.path is None:
             return Guide.none(self.schedule)
-        return guide_along(self.schedule, self.path, sharpness)
+        return guide_along(self.schedule, self.mode.path, sharpness)
 
     def extended(self, total: int) -> "Replicates":
         """Run until there are `total` runs."""
@@ -73,17 +74,27 @@ class Replicates:
         return np.array([run.log_likelihood for run in self.runs])
 
     @property
+    def missed(self) -> float:
+        """What the known modes that the guide does not reach would add to the log-likelihood."""
+        return 0.0 if KINDS[self.kind] is None else self.mode.missed
+
+    @property
+    def lost(self) -> float:
+        """The weight of the particles that stopped being finite, summed over the rows."""
+        return float(np.mean([run.lost for run in self.runs]))
+
+    @property
     def log_likelihood(self) -> float:
         """The runs' likelihoods are unbiased, so they are averaged, and not their logarithms."""
         return float(logsumexp(self.logs) - math.log(len(self.runs)))
 
     @property
     def std_error(self) -> float:
-        """The jackknife's, or that of the mean log if it is more, with two biases added.
+        """The jackknife's, or that of the mean log if it is more, with three biases added.
 
         A run's log-likelihood is near Gaussian. If its spread is wide, the likelihood's mean rests
         on runs too rare to have been seen, and the average falls short of the lognormal's mean.
-        And a particle that is no longer finite has been counted as one that fits no data.
+        The other two are the weight that was `lost`, which counts as 0, and the modes `missed`.
         """
         logs, runs = self.logs, len(self.runs)
         if not np.isfinite(logs).all():
@@ -91,7 +102,7 @@ class Replicates:
         left_out = logsumexp(np.where(np.eye(runs, dtype=bool), -np.inf, logs[None]), axis=1)
         variance = max((runs - 1) * left_out.var(), logs.var(ddof=1) / runs)
         shortfall = max(logs.mean() + logs.var() / 2 - self.log_likelihood, 0.0)
-        return math.hypot(variance**0.5, shortfall, np.mean([run.lost for run in self.runs]))
+        return math.hypot(variance**0.5, shortfall, self.lost, self.missed)
 
     @property
     def moments(self) -> Moments | None:
