@@ -116,6 +116,16 @@ def test_filter_writes_the_exact_posterior(run):
     np.testing.assert_allclose(written(), np.column_stack([TS, moments]), atol=1e-7)
 
 
+def test_verify_reports_and_writes_each_series(run):
+    data = pd.concat([DATA.assign(site="a"), DATA.assign(site="b", y=-YS)])
+    command = "verify model.toml data.csv --out out.csv --particles 64"
+    result = run(command, config=CONFIG + 'series = "site"', data=data)
+    assert result.code == 0 and "agrees on 2 of 2" in result.out and not result.err
+    assert list(written().site) == ["a", "b"] and list(written().particles) == [64, 64]
+    exactly = [exact(TS, ys)[1] for ys in (YS, -YS)]
+    np.testing.assert_allclose(written().log_likelihood, exactly, atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["out.csv", "out.npz", "out.parquet"])
 def test_dates_come_back_as_dates(run, name):
     config, data = CONFIG + 'time_unit = "day"', DATA.assign(day=DATES)

@@ -109,11 +109,13 @@ class Verification:
 
     def _of_batch(self) -> str:
         counts = collections.Counter(self.verdict.tolist())
-        tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in _VERDICTS)
+        tally = ", ".join(
+            f"{verdict} on {counts[verdict]:,}" for verdict in _VERDICTS if counts[verdict]
+        )
         order = np.argsort([_VERDICTS.index(verdict) for verdict in self.verdict], kind="stable")
         table = self.to_frame().iloc[order[:_LISTED], :6].reset_index()
         lines = [
-            f"{self._method} against particles, on {len(order):,} series: {tally}",
+            f"{self._method} against particles: {tally} of {len(order):,} series",
             table.to_string(index=False, float_format="{:.3f}".format),
         ]
         rest = len(order) - _LISTED
