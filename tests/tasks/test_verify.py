@@ -103,7 +103,7 @@ def test_censored_values():
 
 
 def test_the_steps_are_halved_until_their_bias_is_gone():
-    """With no noise the particles are all alike, and a precise sensor magnifies the steps' error."""
+    """With no noise all particles are alike, and a precise sensor magnifies the steps' error."""
     ts = np.arange(1.0, 6)
     curve = 10 / (1 + 9 * np.exp(-ts))
     model = cx.Model(
@@ -114,7 +114,7 @@ def test_the_steps_are_halved_until_their_bias_is_gone():
         x0=[1.0],
         t0=0.0,
     )
-    result = cx.verify(model, cx.Samples(ts, curve + 1e-5), EKF, key=KEY, particles=2, substeps=2)
+    result = cx.verify(model, cx.Samples(ts, curve + 1e-5), EKF, key=KEY, particles=2, substeps=1)
     assert_covers(result, 5 * norm.logpdf(1e-5, 0, 1e-5), 0.01)
     assert result.verdict == "differs"
 

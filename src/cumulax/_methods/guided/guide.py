@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from ..._math.linalg import diagonal, reciprocal, whitener
 from .chunks import scan, select
-from .moves import AbstractSeries, Move, Step
+from .moves import Chain, Move, Step
 from .schedule import Schedule
 
 # The search ends once a pass expects to gain less than this. The path is then well within the
@@ -141,17 +141,17 @@ def _follow(schedule: Schedule, guide: Guide, share: float, inflation: float = 0
     """The forward pass, with a `share` of the guide's change. With `inflation` it filters."""
     start = schedule.outline.start
     columns = schedule.steps, guide.start, guide.noise + share * guide.change, guide.gain
-    given = schedule.series, np.asarray(inflation, start.dtype)
+    given = schedule.chain, np.asarray(inflation, start.dtype)
     return scan(_forward, given, (start, np.diag(np.zeros_like(start))), columns)
 
 
 def _forward(
-    given: tuple[AbstractSeries, Array],
+    given: tuple[Chain, Array],
     carry: tuple[Array, Array],
     entry: tuple[Step, Any, Any, Any],
 ) -> tuple[tuple[Array, Array], Path]:
-    (series, inflation), (x, cov), (step, start, noise, gain) = given, carry, entry
-    move, z = Move.of(series, step), noise + gain @ (x - start)
+    (chain, inflation), (x, cov), (step, start, noise, gain) = given, carry, entry
+    move, z = Move.of(chain, step), noise + gain @ (x - start)
 
     def advance(both: Array) -> tuple[Array, Array]:
         moved = move.advance(

@@ -36,6 +36,17 @@ class AbstractSeries(eqx.Module):
         """The problem, and a function that gives the interval up to a row."""
 
 
+class Chain(NamedTuple):
+    """A series, and whether its steps are `plain`: in the user's coordinates, not the working ones.
+
+    Those suit a step only if they make the noise additive. Otherwise they would break what the
+    model conserves, such as a population's total, and differently on the most likely path.
+    """
+
+    series: AbstractSeries
+    plain: bool
+
+
 class Piece(NamedTuple):
     """A stretch of a row's interval with no switch in it. The times are those of a `Part`."""
 
@@ -71,6 +82,13 @@ def count_shocks(problem: Problem, interval: Interval) -> int:
     return 2 * jax.eval_shape(lambda: now.diffusion(problem.prior.mean)).shape[1]
 
 
+def has_additive_noise(problem: Problem, interval: Interval) -> Array:
+    """Whether the working diffusion is the same at the start as at an arbitrary state near it."""
+    now, start = problem.at(interval.end), problem.prior.mean
+    here, near = now.diffusion(start), now.diffusion(start + 0.1 / (2 + jnp.arange(start.size)))
+    return jnp.allclose(here, near, rtol=1e-4, atol=0.0)
+
+
 @dataclasses.dataclass
 class Move:
     """One step of a problem, in the interval of its row. States are columns."""
@@ -78,11 +96,12 @@ class Move:
     problem: Problem
     interval: Interval
     step: Step
+    plain: bool
 
     @classmethod
-    def of(cls, series: AbstractSeries, step: Step) -> "Move":
-        problem, interval = series.lowered()
-        return cls(problem, interval(step.piece.row), step)
+    def of(cls, chain: Chain, step: Step) -> "Move":
+        problem, interval = chain.series.lowered()
+        return cls(problem, interval(step.piece.row), step, chain.plain)
 
     @property
     def piece(self) -> Part:
@@ -90,12 +109,12 @@ class Move:
         return self.interval.part(offset, length, tuple(inside))
 
     @property
-    def plain(self) -> Problem:
-        """Steps are taken in the user's coordinates, where they conserve what the model does.
+    def stepped(self) -> Problem:
+        """The problem in the coordinates in which steps are taken."""
+        return dataclasses.replace(self.problem, coordinates=None) if self.plain else self.problem
 
-        In logs a population's total would drift, and differently on the most likely path.
-        """
-        return dataclasses.replace(self.problem, coordinates=None)
+    def as_stepped(self, u: Array) -> Array:
+        return to_user(self.problem.coordinates, u) if self.plain else u
 
     def advance(
         self, states: Float[Array, "d n"], z: Float[Array, "q n"], signs: Float[Array, "m n"]
@@ -117,9 +136,9 @@ class Move:
 
         def diffuse(states: Array) -> Array:
             def one(u: Array, shocks: Shocks) -> Array:
-                x = to_user(problem.coordinates, u)
-                x, _ = edges.advance(self.plain, self.piece, step.elapsed, step.length, x, shocks)
-                return edges.working(problem, x)
+                when = self.piece, step.elapsed, step.length
+                moved, _ = edges.advance(self.stepped, *when, self.as_stepped(u), shocks)
+                return edges.working(problem, moved) if self.plain else moved
 
             return jax.vmap(one, 1, 1)(states, Shocks(z[: len(signs)], z[len(signs) :], signs))
 

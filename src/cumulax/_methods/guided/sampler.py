@@ -21,7 +21,7 @@ from ..._problem.blocks.gaussian import squared
 from ..particles.resampling import effective_size, systematic
 from .chunks import in_chunks
 from .guide import Guide
-from .moves import AbstractSeries, Move, Step
+from .moves import Chain, Move, Step
 from .schedule import Schedule
 
 # How many particles the model's rates are measured on.
@@ -91,15 +91,15 @@ def _chunks(schedule: Schedule, guide: Guide, count: int, key: np.ndarray) -> An
     logs = np.full(count, -math.log(count), start.dtype)
     carry = np.repeat(start[:, None], count, 1), logs, np.full_like(logs, 1 / count)
     columns = schedule.steps, guide, np.arange(len(schedule), dtype=np.uint32)
-    return in_chunks(_move, (schedule.series, key), carry, columns)
+    return in_chunks(_move, (schedule.chain, key), carry, columns)
 
 
 def _move(
-    given: tuple[AbstractSeries, Array], carry: tuple, entry: tuple[Step, Guide, Array]
+    given: tuple[Chain, Array], carry: tuple, entry: tuple[Step, Guide, Array]
 ) -> tuple[tuple, tuple[Row, Array]]:
     """The carry holds the particles, their log weights, and their weights at the last row."""
-    (series, key), (before, logs, shares), (step, guide, index) = given, carry, entry
-    move, stream, count = Move.of(series, step), Stream(key, 2 * index), logs.size
+    (chain, key), (before, logs, shares), (step, guide, index) = given, carry, entry
+    move, stream, count = Move.of(chain, step), Stream(key, 2 * index), logs.size
     problem = move.problem
 
     def draw() -> tuple[Array, Array]:

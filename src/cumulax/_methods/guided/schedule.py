@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._common.compile import jit
-from ..._math.coordinates import to_user
 from ..._problem.interval import Part
 from ..._problem.pieces import in_pieces
 from ..paths.step_sizes import Pace
 from .chunks import joined, scan, select
-from .moves import AbstractSeries, Move, Piece, Step, count_shocks
+from .moves import AbstractSeries, Chain, Move, Piece, Step, count_shocks, has_additive_noise
 
 # The product of a step and the model's rate, before any halving. Runge-Kutta is stable up to 2.8.
 _REACH = 0.8
@@ -37,6 +36,7 @@ class Outline(NamedTuple):
     Attributes:
         lengths: of the rows' intervals.
         start: the prior's mean.
+        plain: whether steps are better taken in the user's coordinates.
         shocks: the size of z.
         increments: whether anything is observed between rows.
     """
@@ -44,6 +44,7 @@ class Outline(NamedTuple):
     pieces: Piece
     lengths: Any
     start: Any
+    plain: Any
     shocks: int
     increments: bool
 
@@ -77,7 +78,10 @@ def _outline(series: AbstractSeries, room: int) -> tuple[Outline, Array]:
 
     pieces, lengths, counts = jax.lax.map(of_row, jnp.arange(series.rows))
     shocks = count_shocks(problem, interval(0))
-    return Outline(pieces, lengths, problem.prior.mean, shocks, bool(problem.increments)), counts
+    plain = problem.coordinates is not None and ~has_additive_noise(problem, interval(0))
+    return Outline(
+        pieces, lengths, problem.prior.mean, plain, shocks, bool(problem.increments)
+    ), counts
 
 
 class Cuts(NamedTuple):
@@ -91,20 +95,26 @@ class Cuts(NamedTuple):
 class Schedule:
     """A series with its steps."""
 
-    series: AbstractSeries
+    chain: Chain
     outline: Outline
     cuts: Cuts
 
     @classmethod
-    def of(cls, series: AbstractSeries, cuts: Cuts | None = None) -> "Schedule":
-        return cls(series, Outline.of(series), cuts or Cuts())
+    def of(cls, series: AbstractSeries) -> "Schedule":
+        """With one step for each piece."""
+        outline = Outline.of(series)
+        return cls(Chain(series, bool(outline.plain)), outline, Cuts())
+
+    def moved_to(self, series: AbstractSeries) -> "Schedule":
+        """The same cuts, for the same series with other parameters."""
+        return Schedule(self.chain._replace(series=series), Outline.of(series), self.cuts)
 
     def __len__(self) -> int:
         return len(self.steps.length)
 
     @functools.cached_property
     def steps(self) -> Step:
-        (pieces, lengths, start, shocks, increments), cuts = self.outline, self.cuts
+        (pieces, lengths, start, _, shocks, increments), cuts = self.outline, self.cuts
         # The trapezoidal rule has a node where a piece begins, which a step of no length reaches.
         begins = [(pieces.row, pieces.offset)] * (1 + increments)
         rows, times = joined([*begins, (cuts.row, cuts.share * lengths[cuts.row])])
@@ -132,7 +142,7 @@ class Schedule:
 
         Where they are not finite, an earlier step was too long, and these are likely to be so too.
         """
-        fitting = scan(_fitting, self.series, None, (self.steps, probes))
+        fitting = scan(_fitting, self.chain, None, (self.steps, probes))
         with np.errstate(all="ignore"):
             needs = np.fmin(self.steps.length / fitting, _MOST_PARTS)
         needs = np.where(np.isfinite(probes).all(2).any(1), needs, _MOST_PARTS / 2)
@@ -156,11 +166,11 @@ class Schedule:
         return Cuts(step.piece.row, np.clip(times / self.outline.lengths[step.piece.row], 0, 1))
 
 
-def _fitting(series: AbstractSeries, _: None, entry: tuple[Step, Array]) -> tuple[None, Array]:
+def _fitting(chain: Chain, _: None, entry: tuple[Step, Array]) -> tuple[None, Array]:
     """The longest step that follows the model's rates here."""
     step, probes = entry
-    move = Move.of(series, step)
-    probes = to_user(move.problem.coordinates, probes)
-    pace = Pace(move.plain, move.piece, probes[0], _REACH, None)
+    move = Move.of(chain, step)
+    probes = move.as_stepped(probes)
+    pace = Pace(move.stepped, move.piece, probes[0], _REACH, None)
     trial = jnp.minimum(pace.longest, 2 * step.length)
     return None, pace.fitting(pace.begin()._replace(elapsed=step.elapsed, trial=trial), probes)

@@ -1,7 +1,8 @@
 """The referee, which chooses each series' steps, and the kind and number of its particles.
 
 All kinds run on steps that follow the model's rates, and the most precise goes on. It then runs on
-steps half as long, and so on until halving them changes no more than its own error explains.
+steps half as long, and so on until halving them changes no more than its own error explains. If
+that error is still large, all is done again with more particles.
 """
 
 import dataclasses
@@ -13,11 +14,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._common.arrays import whole_number
+from ..._common.signatures import checks_arguments
 from ..._math.draws import key_data
 from ..._methods.guided import guide, sampler
 from ..._methods.guided.guide import Guide
 from ..._methods.guided.modes import Mode, main_mode
-from ..._methods.guided.schedule import Cuts, Schedule
+from ..._methods.guided.schedule import Schedule
 from ..._problem.data import AbstractData
 from .replicates import KINDS, Moments, Replicates
 from .series import Series
@@ -37,8 +39,8 @@ _LONG_RUN, _SPARE = 2e8, 2e8
 _LEAST_BIAS = 0.003
 # The steps have weak order 2, so halving them removes three times the bias that it leaves.
 _REMOVED = 3
-# The most rounds of fitting the steps to the rates, the most halvings, and the most steps per row.
-_ROUNDS, _HALVINGS, _MOST_STEPS = 8, 6, 2**12
+# The most rounds of fitting the steps to the rates, of more steps or particles, and steps per row.
+_ROUNDS, _MOST_LEVELS, _MOST_STEPS = 8, 8, 2**12
 
 
 class Estimate(NamedTuple):
@@ -58,14 +60,14 @@ class Estimate(NamedTuple):
     steps: int
     bias: float
     missed: float
-    series: Series
-    cuts: Cuts
+    schedule: Schedule
     guide: Guide | None
     seed: tuple[int, ...]
 
     def repeated(self, x: Any) -> Replicates:
         """The same runs at other parameters. The guide moves with them."""
-        schedule, path = Schedule.of(dataclasses.replace(self.series, x=x), self.cuts), None
+        series: Any = self.schedule.chain.series
+        schedule, path = self.schedule.moved_to(dataclasses.replace(series, x=x)), None
         if self.guide is not None and len(schedule) == self.steps:
             path = guide.most_likely(schedule, self.guide)
         mode = main_mode(schedule) if self.guide and not path else Mode(path, self.missed)
@@ -100,6 +102,7 @@ class Referee:
         return [each.repeated(x).logs for each in self.chosen]
 
 
+@checks_arguments
 def estimates(
     build: Callable, x: Any, data: AbstractData, key: Array, particles: int | None, moments: bool
 ) -> Iterator[Estimate]:
@@ -115,15 +118,20 @@ def estimates(
 def _estimate(series: Series, seed: tuple, particles: int | None, moments: bool) -> Estimate:
     count = particles or _COUNT
     schedule = _following_rates(Schedule.of(series), count, seed)
-    fine = Replicates(schedule, "guided", main_mode(schedule), count, (*seed, 0), moments)
-    for _ in range(_HALVINGS):
-        coarse = _best(fine, grows=particles is None)
+    following = Replicates(schedule, "guided", main_mode(schedule), count, (*seed, 0), moments)
+    for _ in range(_MOST_LEVELS):
+        coarse = _best(following)
         fine = _halved(coarse)
         # These runs are new, so the luck that made a kind win does not flatter them.
-        fine.extended(int(np.clip(len(coarse.runs), 2 * _FEWEST_RUNS, _most_runs(fine))))
+        needed = len(coarse.runs) * min(2 * coarse.std_error / _TARGET, 1.0)
+        fine.extended(int(np.clip(needed, 2 * _FEWEST_RUNS, _most_runs(fine))))
         while not _is_precise(fine) and len(fine.runs) < _most_runs(fine):
             _add_runs(fine)
-        if not _needs_halving(fine, coarse) or 2 * fine.work > _LONG_RUN:
+        if _needs_halving(fine, coarse) and 2 * fine.work <= _LONG_RUN:
+            following = fine
+        elif particles is None and _needs_particles(fine):
+            following = _anew(coarse, count=coarse.count * _GROWTH)
+        else:
             break
     bias = _bias(fine, coarse)
     followed = None if KINDS[fine.kind] is None else fine.guide
@@ -137,8 +145,7 @@ def _estimate(series: Series, seed: tuple, particles: int | None, moments: bool)
         len(fine.schedule),
         bias,
         fine.missed,
-        series,
-        fine.schedule.cuts,
+        fine.schedule,
         followed,
         fine.seed,
     )
@@ -157,12 +164,18 @@ def _needs_halving(fine: Replicates, coarse: Replicates) -> bool:
     )
 
 
+def _needs_particles(fine: Replicates) -> bool:
+    """Whether more are needed, may help, and can be afforded for every kind."""
+    affordable = fine.count < _MOST_COUNT and fine.work * _GROWTH * len(KINDS) <= _LONG_RUN
+    return affordable and fine.std_error > _TOLERATED and fine.log_likelihood > -math.inf
+
+
 def _following_rates(schedule: Schedule, count: int, seed: tuple) -> Schedule:
     """Measure the model's rates on bootstrap particles, and lay the steps anew until they fit."""
     key = np.random.SeedSequence(seed).generate_state(2)
     for _ in range(_ROUNDS):
         needs = schedule.needs(sampler.probes(schedule, count, key))
-        if needs.sum() > _MOST_STEPS * schedule.series.rows:
+        if needs.sum() > _MOST_STEPS * schedule.chain.series.rows:
             break
         schedule = schedule.spread(needs)
         if needs.max() <= 2:
@@ -170,8 +183,8 @@ def _following_rates(schedule: Schedule, count: int, seed: tuple) -> Schedule:
     return schedule
 
 
-def _best(given: Replicates, grows: bool) -> Replicates:
-    """The kind to trust on the steps of `given`. If it `grows`, with enough particles."""
+def _best(given: Replicates) -> Replicates:
+    """The kind to trust on the steps of `given`."""
     kinds = ["bootstrap"] if given.mode.path is None else KINDS
     field = [
         given if kind == given.kind else _anew(given, kind=kind, seed=(*given.seed, number))
@@ -181,11 +194,7 @@ def _best(given: Replicates, grows: bool) -> Replicates:
         entrant.extended(_PILOT_RUNS)
     while (unsettled := _unsettled(field)) is not None:
         _add_runs(unsettled)
-    best = _leader(field)
-    affordable = best.count < _MOST_COUNT and best.work * _GROWTH * len(field) <= _LONG_RUN
-    if grows and affordable and best.std_error > _TOLERATED and best.log_likelihood > -math.inf:
-        return _best(_anew(best, count=best.count * _GROWTH), grows)
-    return best
+    return _leader(field)
 
 
 def _leader(field: list[Replicates]) -> Replicates:
