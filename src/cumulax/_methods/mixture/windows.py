@@ -26,8 +26,9 @@ _FARTHEST = 1.3
 # A split loses the far tails. So where the nonlinear terms, in standard deviations, are well below
 # `_MILD` and need no narrow components, the windows are up to `_SPREAD` times as far apart.
 _MILD, _SPREAD = 0.04, 3.0
-# The windows reach this many times as far as a sample pulls, so the last one lies beyond its peak.
-_BEYOND = 1.3
+# The windows reach as far as a sample pulls. Past `_USUAL` standard deviations they go further by
+# this share of the excess, since a wide window's piece lies nearer than its centre.
+_BEYOND, _USUAL = 0.5, 4.0
 # Where it pulls, they are wide enough that a Gaussian's weight there is above `NEGLIGIBLE`.
 _DEEPEST = -math.log(100 * NEGLIGIBLE)
 
@@ -92,10 +93,8 @@ def lay_windows(
 
 def _extended(middle: Array, half: Array, goal: Array, count: int) -> tuple[Array, Array]:
     """The middle and half-length of a range that also holds `goal`."""
-    low, high = (
-        jnp.minimum(middle - half, _BEYOND * goal),
-        jnp.maximum(middle + half, _BEYOND * goal),
-    )
+    end = goal + _BEYOND * (goal - jnp.clip(goal, -_USUAL, _USUAL))
+    low, high = jnp.minimum(middle - half, end), jnp.maximum(middle + half, end)
     spacing = root(goal**2 / (2 * _DEEPEST) - 1) / _WIDTH
     return (low + high) / 2, jnp.maximum(high - low, spacing * (count - 1)) / 2
 
