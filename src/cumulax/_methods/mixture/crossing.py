@@ -27,10 +27,11 @@ from ..expansion.evolve import evolve
 from ..protocol import Outcome, Request
 from .components import Components
 from .nonlinearity import Gauge, dynamic_nonlinearity, nonlinearity_forms
+from .preview import Preview, preview
 from .reflection import reflected
 from .split import split
 from .stepping import step_each
-from .tempering import pull, take_in, tempering_step
+from .tempering import take_in, tempering_step
 from .windows import Windows, crowding, lay_windows
 
 # In a substep, nonlinear terms may reach `_NONLINEARITY` standard deviations, or else the share of
@@ -163,10 +164,10 @@ class Crossing(NamedTuple):
         now = self.problem.during(self.interval, done * self.interval.length)
         gauge = Gauge(now, self.degrees, fraction * self.interval.length)
         nonlinearity = functools.partial(nonlinearity_forms, self.problem, gauge)
-        shift = functools.partial(pull, self.problem, self.interval, components.system, taken)
+        look = functools.partial(preview, self.problem, self.interval, components.system, 1 - taken)
 
-        def at_sample(mean: Array, cov: Array) -> Array:
-            return jax.lax.cond(done < 1, lambda x, _: jnp.zeros_like(x), shift, mean, cov)
+        def at_sample(*given: Array) -> Preview:
+            return jax.lax.cond(done < 1, lambda *_: Preview.none(), look, *given)
 
         return lay_windows(components, now, nonlinearity, at_sample if self.curved else None)
 

@@ -20,7 +20,7 @@ from ..._problem.problem import Problem
 from ..expansion.guard import root
 from ..expansion.jump import is_affine
 
-# A noise law counts as nonlinear terms of this many standard deviations.
+# A noise law counts as nonlinear terms of up to this many standard deviations.
 _LAW = 0.15
 
 
@@ -50,11 +50,12 @@ def dynamic_nonlinearity(gauge: Gauge, templates: Templates) -> Array:
 
 def nonlinearity_forms(
     problem: Problem, gauge: Gauge, whole: Array, templates: Templates
-) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-    """Matrices M for dynamics and sensors: a step v brings nonlinear terms of mean square vᵀMv.
+) -> tuple[Float[Array, "d d"], ...]:
+    """Matrices M for the dynamics, the Gaussian sensors and the noise laws.
 
-    Their other legs range over the `whole` mixture's covariance. What they move is measured in
-    the component's predicted standard deviations, or in the sensors' noise.
+    A step v brings nonlinear terms of mean square vᵀMv. Their other legs range over the `whole`
+    mixture's covariance. What they move is measured in the component's predicted standard
+    deviations, or in the sensors' noise.
     """
     x, cov = templates.reference, templates.Gamma
     terms = _dynamics(gauge, x)
@@ -71,13 +72,14 @@ def nonlinearity_forms(
     forgotten += ((_form([slope], 1, by_noise, whole) + sensor + diffusion) * whole).sum()
     share = forgotten / (1 + forgotten)
     dynamics, sensor = _form(terms.drift, 1, whiten, whole) + share * diffusion, share * sensor
+    laws = jnp.zeros_like(whole)
     for likelihood in problem.likelihoods:
-        sensor += _law_form(likelihood, gauge.now, x, whole)
+        laws += _law_form(likelihood, gauge.now, x, whole)
     if problem.events and not is_affine(gauge.now.jump, x):
         _, jump_slope, *curvature = taylor(gauge.now.jump, x, 2)
         after = on_alike_legs(jump_slope, cov, 0, 2) + matmul(terms.noise, terms.noise.T)
         dynamics += _form(curvature, 1, whitener_of(after, _variances(curvature, cov)), whole)
-    return dynamics, sensor
+    return dynamics, sensor, laws
 
 
 def sensor_squares(

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._common.arrays import stop_gradient
-from ..._math.closure.system import System, system
 from ..._math.linalg import whitener
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.gaussian import Measurement
@@ -28,9 +27,6 @@ from .stepping import step_each
 _CURVED, _SURPRISE = 0.01, 25.0
 # The search for a power stops here, before it would underflow in float32.
 _LEAST = 1e-30
-# To see where a sample pulls, the prediction's variance is taken this many times as large. That
-# also finds a mode that is far too light to move the mean, and that later samples may confirm.
-_WIDER = 9.0
 
 
 def take_in(
@@ -40,16 +36,6 @@ def take_in(
         return update(problem, interval, templates, power)
 
     return step_each(components, problem.at(interval.end), one)
-
-
-def pull(
-    problem: Problem, interval: Interval, full: System, taken: Array, mean: Array, cov: Array
-) -> Array:
-    """How far the rest of the sample, after the power `taken`, moves a wide Gaussian's mean."""
-    gaussian = system(full.pieces, 1, True, full.degrees.at_order(1), 2, False)
-    wide = Templates.gaussian(gaussian, mean, _WIDER * cov)
-    shift = update(problem, interval, wide, jnp.maximum(1 - taken, _LEAST)).belief.reference - mean
-    return jnp.where(jnp.isfinite(shift), shift, 0.0)
 
 
 def tempering_step(

@@ -52,13 +52,13 @@ class Windows(NamedTuple):
 
 
 def lay_windows(
-    components: Components, now: Coefficients, nonlinearity: Callable, pull: Callable | None
+    components: Components, now: Coefficients, nonlinearity: Callable, preview: Callable | None
 ) -> Windows:
     """Place the windows over the mixture, and out to where a sample may take it.
 
     Args:
         nonlinearity: of (whole cov, templates), as `nonlinearity_forms`.
-        pull: of (whole mean, whole cov), the shift to that place.
+        preview: of (whole mean, whole cov, direction), the sample's `Preview`.
     """
     weights, (count, states) = components.weights, components.cumulants[0].shape
     rows = (*components.cumulants, jnp.zeros((count, math.comb(states + 2, 3))))[:3]
@@ -71,21 +71,22 @@ def lay_windows(
         forms = jnp.stack(nonlinearity(cov, components.templates(row)))
         return weight * jnp.where(all_finite(forms), forms, 0.0)
 
-    dynamics, sensor = summed(weighed, (weights, rows[:2]))
+    dynamics, sensor, laws = summed(weighed, (weights, rows[:2]))
     mild = jnp.abs((dynamics * cov).sum()) < _MILD**2
     dynamics += skew_form(cov, skew)
     # A component across a thin, curved law is as curved as the whole. The diagonal turns the
     # direction towards the long axis of the nonlinear states. A sensor keeps its direction.
-    direction, possible = _direction(dynamics + jnp.diag(diagonal(dynamics)) + sensor, cov)
+    direction, possible = _direction(dynamics + jnp.diag(diagonal(dynamics)) + sensor + laws, cov)
+    goal, shape = (None, 1.0) if preview is None else preview(origin, cov, direction)
     places, widths = _projected(components, direction, origin)
     depth = max(6 + 3 * math.log(count / 12), 2.0)
     low, high = (sign * _reach(weights, sign * places, widths, depth) for sign in (-1, 1))
     kurtosis = (weights * (places**4 + 6 * places**2 * widths + 3 * widths**2)).sum() - 3
-    square = jnp.abs(((dynamics + sensor) * cov).sum()) + kurtosis**2 / 24
+    square = jnp.abs(((dynamics + sensor + shape * laws) * cov).sum()) + kurtosis**2 / 24
     spread = 1 + (_SPREAD - 1) / (1 + square / _MILD**2)
     middle, half = (low + high) / 2, spread * (high - low) / 2
-    if pull is not None:
-        middle, half = _extended(middle, half, (direction * pull(origin, cov)).sum(), count)
+    if goal is not None:
+        middle, half = _extended(middle, half, goal, count)
     spacing = jnp.where(possible, 2 * half / (count - 1), 1.0)
     centres = middle + spacing * (np.arange(-1, count + 1) - (count - 1) / 2)
     return Windows(direction, origin, centres, (_WIDTH * spacing) ** 2, possible, mild)
