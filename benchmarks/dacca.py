@@ -116,7 +116,21 @@ def steps(data: cx.Totals) -> None:
         _report(f"{substeps} substeps", data, cx.Tracking(2), substeps=substeps)
 
 
-PARTS = {part.__name__: part for part in (methods, steps)}
+def _fit(data: cx.Totals, method: Any) -> None:
+    free = {"trend", "log_contact", "log_reservoir"}
+    start = {name: x if name in free else cx.positive(x) for name, x in PUBLISHED.items()}
+    began = time.process_time()
+    fit = cx.fit(make_model, start, data, method)
+    print(fit.summary(), f"{time.process_time() - began:.0f} s", sep="\n", flush=True)
+    print(fit.verify(jax.random.key(0)))
+
+
+def fit(data: cx.Totals) -> None:
+    """A fit from the published values, which must be right or say that it is not."""
+    _fit(data, cx.Tracking(2))
+
+
+PARTS = {part.__name__: part for part in (methods, steps, fit)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or PARTS:

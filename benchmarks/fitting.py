@@ -4,6 +4,7 @@ python benchmarks/fitting.py known FOLDER   the Nile and the building, from roug
 python benchmarks/fitting.py real FOLDER    three nonlinear fits from the command line
 python benchmarks/fitting.py orders         distance from the exact maximum, by order
 python benchmarks/fitting.py coverage       how often 95% intervals hold the truth
+python benchmarks/fitting.py reliable       whether `reliable` tells the fits that are off
 python benchmarks/fitting.py network        a neural drift, trained on minibatches
 """
 
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 import cumulax as cx
 from cumulax._config import build
@@ -211,6 +213,32 @@ def double_well(drift: Any) -> cx.Model:
     )
 
 
+def wells(params: dict) -> cx.Model:
+    functions = lambda t, x, a: x - x**3, lambda t, x, a: jnp.full((1, 1), params["sd"])
+    return cx.Model(*functions, lambda t, x, a: x, 0.4, [1.0], [[0.02]], 0.0)
+
+
+def reliable(options: argparse.Namespace) -> None:
+    """Fits of a double well's diffusion, from where the state stays in one well to where it hops."""
+    ts, grid, fits = 0.5 * np.arange(1, 121), cx.Grid((-2.8, 2.8), 113), []
+    exact = jax.jit(lambda sd, data: cx.log_likelihood(wells({"sd": sd}), data, grid, throw=False))
+    for sd in (0.4, 0.6, 0.8, 1.0, 1.2):
+        key, count = jax.random.key(options.seed), options.count or 6
+        batch = cx.simulate(wells({"sd": sd}), ts, key=key, paths=count, kind="samples")[1]
+        for data in (cx.Samples(ts, ys) for ys in batch.ys):
+            with warnings.catch_warnings(action="ignore"):
+                fit = cx.fit(wells, {"sd": cx.positive(0.9 * sd)}, data, cx.Tracking(options.order))
+            best = minimize_scalar(
+                lambda value, data=data: np.nan_to_num(-exact(value, data), nan=1e9),
+                bounds=(sd / 2, 1.5 * sd),
+                options={"xatol": 2e-3},
+            )
+            fits.append((abs(fit.params["sd"] - best.x) / fit.std_errors["sd"], fit.reliable))
+    off, trusted = np.array(fits).T
+    for words, chosen in (("over 0.5", ~(off <= 0.5)), ("within 0.5", off <= 0.5)):
+        print(f"{words} standard errors: {chosen.sum()} fits, {trusted[chosen].sum():.0f} reliable")
+
+
 def network(options: argparse.Namespace) -> None:
     keys = jax.random.split(jax.random.key(options.seed), 3)
     truth, paths, steps = double_well(lambda x: x - x**3), options.count or 1024, 1500
@@ -228,7 +256,7 @@ def network(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (known, real, orders, coverage, network)}
+    parts = {part.__name__: part for part in (known, real, orders, coverage, reliable, network)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

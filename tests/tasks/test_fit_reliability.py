@@ -68,6 +68,12 @@ def test_a_fit_that_climbed_the_error_says_so_first_and_its_remedy_works(tmp_pat
         first, second = str(each.summary()).splitlines()[:2]
         assert first.startswith("Not reliable: by Mixture") and "Use `cx.Mixture`" in first
         assert "after" in second and str(each.summary()).count("Not reliable") == 1
+    verified = fit.verify(jax.random.key(0))
+    truth = exact(wells(fit.params), TS, data.ys[:, 0], reach=3.5, points=141).log_likelihood
+    assert verified.verdict == "differs" and abs(verified.log_likelihood - truth) < 0.3
+    np.testing.assert_allclose(verified.log_likelihood + verified.difference, fit.log_likelihood)
+    with pytest.raises(ValueError, match="make_model"):
+        cx.load_fit(path).verify(jax.random.key(0))
     again, _ = fitted(wells, {"sd": cx.positive(0.9)}, data, cx.Mixture())
     assert again.reliable and again.converged and standard_errors_off(again, data) < 0.1
 

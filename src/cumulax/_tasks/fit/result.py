@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._common.errors import Finding
 from ..._common.signatures import checks_arguments
 from ..._common.text.spelling import suggest
 from ..._common.untraced import Untraced
 from ..._problem.model import Model
+from ..verify.api import verify
+from ..verify.result import Verification
 from .objective import Objective
 from .parameters import Layout
 from .profile import Profile, at_estimates
@@ -164,6 +167,16 @@ class Fit(eqx.Module):
         top = at_estimates(objective, x, record.log_likelihood)
         error = record.parameters[name].std_error
         return Profile(objective, name, self.names.index(name), top, error)
+
+    @checks_arguments
+    def verify(self, key: Array, particles: int | None = None) -> Verification:
+        """`cx.verify` at the estimates, with the fit's own data, method and steps."""
+        record, make_objective, _ = origin_of(self)
+        problem = make_objective().problem
+        x = np.array([each.estimate for each in record.parameters.values()])
+        options = {"particles": particles, "devices": problem.devices, **problem.options}
+        model = problem.make_model(problem.layout.whole(x))
+        return verify(model, problem.data, problem.method, key=key, **options)
 
     @property
     def aic(self) -> Any:

@@ -101,6 +101,6 @@ def _names(data: AbstractData) -> Any:
     """Each series' name; None for a single series."""
     if data.paths is None:
         return None
-    from ..._problem.labels.labels import Labels
+    from ..._problem.labels.labels import Labels  # It loads pandas, which is slow.
 
     return (data.labels.value or Labels.numbered(data.ts, data.paths)).series
