@@ -1,0 +1,58 @@
+"""Totals of a positive rate that moves severalfold within an interval."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import cumulax as cx
+
+COUNTS = [0, 1, 0, 6, 14, 1, 0, 0, 3, 9, 2, 0]
+DATA = cx.Totals(np.arange(13), COUNTS)
+DYNAMICS = lambda t, x, a: -0.5 * x, lambda t, x, a: a * jnp.eye(1)
+
+
+def in_logs(sd):
+    rate = lambda t, x, a: jnp.exp(x)
+    return cx.Model(*DYNAMICS, rate, cx.noise.Poisson(), [0.5], [[0.1]], args=sd)
+
+
+def by_particles(sd, count=100_000, steps=16):
+    """A bootstrap filter on the exact transition, with the trapezoidal rule for the total."""
+    rng, decay = np.random.default_rng(0), np.exp(-0.5 / steps)
+    x, log_likelihood = rng.normal(0.5, 0.1**0.5, count), 0.0
+    for y in COUNTS:
+        total = np.exp(x) / 2
+        for _ in range(steps):
+            x = decay * x + rng.normal(0, sd * np.sqrt(1 - decay**2), count)
+            total += np.exp(x)
+        weights = stats.poisson.pmf(y, (total - np.exp(x) / 2) / steps)
+        log_likelihood += np.log(weights.mean())
+        x = rng.choice(x, count, p=weights / weights.sum())
+    return log_likelihood
+
+
+@pytest.mark.parametrize(
+    ("method", "sd"), [(cx.Tracking(3), 1.0), (cx.Tracking(3), 2.0), (cx.Mixture(), 1.0)]
+)
+def test_the_likelihood_is_the_particles(method, sd):
+    assert abs(cx.log_likelihood(in_logs(sd), DATA, method) - by_particles(sd)) < 0.15
+
+
+def test_the_likelihood_converges_as_the_steps_shrink():
+    coarse, fine, finest = (cx.log_likelihood(in_logs(1.0), DATA, substeps=n) for n in (4, 16, 64))
+    assert abs(fine - finest) < min(abs(coarse - finest), 1e-3)
+
+
+def test_a_wild_rate_that_changes_sign_is_in_doubt():
+    def causes(sd):
+        model = cx.Model(*DYNAMICS, lambda t, x, a: jnp.sinh(x), 0.3, [0.5], [[0.1]], args=sd)
+        data = cx.simulate(model, np.arange(31), key=jax.random.key(0), kind="totals")[1]
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            cx.filter(model, data)
+        return [finding.cause for warning in caught for finding in warning.message.findings]
+
+    assert "wide_totals" in causes(2.5) and not causes(0.2)
