@@ -219,7 +219,7 @@ def wells(params: dict) -> cx.Model:
 
 
 def reliable(options: argparse.Namespace) -> None:
-    """Fits of a double well's diffusion, from where the state stays in one well to where it hops."""
+    """Fits of a double well's diffusion, from a state that stays in one well to one that hops."""
     ts, grid, fits = 0.5 * np.arange(1, 121), cx.Grid((-2.8, 2.8), 113), []
     exact = jax.jit(lambda sd, data: cx.log_likelihood(wells({"sd": sd}), data, grid, throw=False))
     for sd in (0.4, 0.6, 0.8, 1.0, 1.2):

@@ -230,31 +230,8 @@ def theophylline(options: argparse.Namespace) -> None:
     _report_fit("theophylline", cx.fit(_population, guess, data, cx.Mixture()), THEOPHYLLINE, start)
 
 
-def doubts(options: argparse.Namespace) -> None:
-    """How often `Tracking(3)` warns, one call for each path, by its distance from particles."""
-    errors, warned = [], []
-    for name, problem in (MODES | SAMPLED).items():
-        data = problem.simulate(options.paths or 40, seed=31)[1]
-        method = cx.Particles(5000, key=jax.random.key(1))
-        truth = cx.filter(problem.model, data, method, throw=False)
-        sds = np.sqrt(np.diagonal(truth.cov, axis1=-2, axis2=-1))
-        for ys, mean, sd in zip(data.ys, truth.mean, sds, strict=True):
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                errors.append(
-                    rms((cx.filter(problem.model, cx.Samples(data.ts, ys)).mean - mean) / sd)
-                )
-            warned.append(any("cx.Mixture" in str(warning.message) for warning in caught))
-        print(f"{name}: warns on {np.mean(warned[-data.paths :]):.0%}", flush=True)
-    for words, chosen in (
-        ("over 0.5", np.greater(errors, 0.5)),
-        ("under 0.1", np.less(errors, 0.1)),
-    ):
-        print(f"{words} sd away: warns on {np.array(warned)[chosen].sum()} of {chosen.sum()}")
-
-
 PARTS = {
-    part.__name__: part
-    for part in (sampled, fresh, speed, modes, increments, well, theophylline, doubts)
+    part.__name__: part for part in (sampled, fresh, speed, modes, increments, well, theophylline)
 }
 _NEEDS = {"sampled": "references", "modes": "references", "increments": "references"}
 
@@ -264,7 +241,7 @@ if __name__ == "__main__":
     parser.add_argument("--references", type=Path, help="the folder of modes.npz and its kin")
     parser.add_argument("--data", type=Path, help="the folder of Theoph.csv")
     parser.add_argument("--figure", type=Path, help="where `speed` draws error against time")
-    parser.add_argument("--paths", type=int, help="for `fresh`, `well` and `doubts`")
+    parser.add_argument("--paths", type=int, help="for `fresh` and `well`")
     given = parser.parse_args()
     for part in given.parts or PARTS:
         if part not in PARTS:

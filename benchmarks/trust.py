@@ -50,6 +50,7 @@ def simulated(name: str, seed: int, cache: Path | None) -> Series:
     """The exact filters take most of the time, so their results can be kept."""
     if cache is None:
         return families.simulated(name, seed)
+    cache.mkdir(exist_ok=True)
     if not (path := cache / f"{name}{seed}.npz").exists():
         arrays = families.simulated(name, seed)._asdict()
         np.savez(path, **{f"{name}_{field}": array for field, array in arrays.items()})

@@ -16,8 +16,8 @@ DYNAMICS = lambda t, x, a: -0.5 * x, lambda t, x, a: a * jnp.eye(1)
 
 
 def in_logs(sd):
-    rate = lambda t, x, a: jnp.exp(x)
-    return cx.Model(*DYNAMICS, rate, cx.noise.Poisson(), [0.5], [[0.1]], args=sd)
+    counts = lambda t, x, a: jnp.exp(x), cx.noise.Poisson()
+    return cx.Model(*DYNAMICS, *counts, [0.5], [[0.1]], args=sd)
 
 
 def by_particles(sd, count=100_000, steps=16):

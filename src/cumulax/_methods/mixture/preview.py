@@ -59,7 +59,7 @@ def preview(
 
 
 def _shape(problem: Problem, interval: Interval, mean: Array, along: Array, goal: Array) -> Array:
-    """The square of the change in the log-likelihood's curvature, over the posterior's curvature."""
+    """The squared change in the log-likelihood's curvature, over the posterior's curvature."""
     low, high = jnp.minimum(goal, -_NEAR), jnp.maximum(goal, _NEAR)
     places = low + (high - low) * jnp.asarray(np.linspace(0, 1, 5))
 
