@@ -145,12 +145,14 @@ def test_chaos_with_little_noise(order):
     for run in (cx.filter, cx.smooth):
         with warnings.catch_warnings(record=True, action="always") as caught:
             posts.append(run(model, data, cx.Tracking(order)))
-        told.append([str(warning.message) for warning in caught])
+        told.append([finding.cause for warning in caught for finding in warning.message.findings])
     assert np.linalg.eigvalsh(posts[1].cov).min() > 0
+    # The smoother repeats the filter's doubts, and counts the rows that they reach back to.
     assert told[0] == told[1] or not told[0]
+    assert np.all(posts[1].flagged >= posts[0].flagged)
     before, after = (np.sqrt(np.square(post.mean - signal).mean((1, 2))) for post in posts)
     if order == 1:
-        assert before.min() > 2 and "lost the signal" in told[1][0]
+        assert before.min() > 2 and "lost the signal" in str(caught[0].message)
     else:
         assert after.mean() < before.mean() and np.median(after / before) < 0.8
 

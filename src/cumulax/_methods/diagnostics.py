@@ -66,7 +66,7 @@ class FinishedRun:
 
     def first(self, flagged: Any, array: Any) -> np.ndarray:
         """The part of an array that belongs to the first flagged path."""
-        return np.asarray(array)[np.argmax(flagged)] if flagged.ndim else np.asarray(array)
+        return np.asarray(array)[(np.argmax(flagged), ...) if flagged.ndim else ...]
 
     def finding(
         self,
