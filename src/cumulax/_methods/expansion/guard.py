@@ -31,7 +31,7 @@ from ..._math.tensors.templates import Templates
 # Where each limit sets in. The size that it lets through never exceeds twice this.
 _DYNAMICS = 0.5  # drift or diffusion beyond its linear part, relative to the rate of forgetting
 _SENSOR = 0.2  # the same for the observation
-_CUMULANT = 0.3  # the norm of a standardised cumulant of rank j, over √j!
+_CUMULANT = 0.5  # the norm of a standardised cumulant of rank j, over √j!
 _CORRECTION = 0.4  # the correction to a Kalman update, in its standard deviations
 _WIDENING = 0.1  # the share by which an update may widen the covariance
 # No direction counts as thinner than this share of the states' variances. Curvature is all that
