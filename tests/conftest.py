@@ -1,5 +1,6 @@
 import gc
 import importlib.util
+import itertools
 import os
 import pkgutil
 import sys
@@ -32,6 +33,18 @@ _CHECKED = [f"cumulax.{module.name}" for module in _MODULES[0] if module.name !=
 _CHECKED += [f"cumulax._runtime.{module.name}" for module in _MODULES[1] if module.name != "kernel"]
 if sys.version_info < (3, 15):  # jaxtyping's hook fails there.
     jaxtyping.install_import_hook(_CHECKED, "beartype.beartype")
+
+
+_FINISHED = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def _bounded_memory():
+    """JAX keeps every program that it compiles, and the whole suite's would fill 24 GB."""
+    yield
+    if next(_FINISHED) % 100 == 0:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
