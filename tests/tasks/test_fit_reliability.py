@@ -58,7 +58,7 @@ def test_a_mild_fit_is_reliable_and_says_nothing(tmp_path):
 
 
 def test_a_fit_that_climbed_the_error_says_so_first_and_its_remedy_works(tmp_path):
-    data = samples(1.0)
+    data = cx.simulate(wells({"sd": 1.0}), TS, key=jax.random.key(2), kind="samples")[1]
     fit, warning = fitted(wells, {"sd": cx.positive(0.9)}, data)
     assert fit.reliable is False and standard_errors_off(fit, data) > 0.5
     doubt = warning.findings[-1]
@@ -70,6 +70,7 @@ def test_a_fit_that_climbed_the_error_says_so_first_and_its_remedy_works(tmp_pat
         assert "after" in second and str(each.summary()).count("Not reliable") == 1
     verified = fit.verify(jax.random.key(0))
     truth = exact(wells(fit.params), TS, data.ys[:, 0], reach=3.5, points=141).log_likelihood
+    assert abs(fit.log_likelihood - truth) > 1
     assert verified.verdict == "differs" and abs(verified.log_likelihood - truth) < 0.3
     np.testing.assert_allclose(verified.log_likelihood + verified.difference, fit.log_likelihood)
     with pytest.raises(ValueError, match="make_model"):
