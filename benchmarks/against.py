@@ -1,7 +1,7 @@
 """This checkout against an earlier commit: `against.py COMMIT [CASE ...]`.
 
-Each version runs every case in a process of its own, in turns. Times are CPU seconds, and the best
-of all rounds counts. It prints this checkout's times over the other's.
+The versions take turns on each case, in new processes, since a machine's speed drifts. Times are
+CPU seconds, and the best of all rounds counts. It prints this checkout's times over the other's.
 """
 
 import io
@@ -69,36 +69,36 @@ CASES: dict[str, Callable[[], Callable]] = {
 }
 
 
-def measure(names: list[str]) -> dict[str, list[float]]:
+def measure(name: str) -> list[float]:
     """The first call, which compiles, and the best of the later ones."""
-    seconds = {}
-    for name in names:
-        call, times = CASES[name](), []
-        while len(times) <= REPEATS or sum(times[1:]) < 0.5:
-            start = time.process_time()
-            jax.block_until_ready(call())
-            times.append(time.process_time() - start)
-        seconds[name] = [times[0], min(times[1:])]
-    return seconds
+    call, times = CASES[name](), []
+    while len(times) <= REPEATS or sum(times[1:]) < 0.5:
+        start = time.process_time()
+        jax.block_until_ready(call())
+        times.append(time.process_time() - start)
+    return [times[0], min(times[1:])]
 
 
-def main(commit: str, *chosen: str) -> None:
-    names = list(chosen or CASES)
+def in_new_process(name: str, source: Path) -> list[float]:
+    command = [sys.executable, "-W", "ignore", __file__, "--measure", name]
+    environment = os.environ | {"PYTHONPATH": str(source)}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def main(commit: str, *names: str) -> None:
     if commit == "--measure":
-        return print(json.dumps(measure(names)))
+        return print(json.dumps(measure(*names)))
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        rounds = []
-        for source in [Path(folder, "src"), ROOT / "src"] * ROUNDS:
-            command = [sys.executable, "-W", "ignore", __file__, "--measure", *names]
-            output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
-            rounds.append(list(json.loads(output).values()))
-    before, now = np.min(rounds[::2], 0), np.min(rounds[1::2], 0)
-    for name, (first, later), ratios in zip(names, now, now / before, strict=True):
-        print(f"{name}: first call {first:.2f} s ({ratios[0]:.2f}), ", end="")
-        print(f"then {1e3 * later:.2f} ms ({ratios[1]:.2f})")
+        sources = [Path(folder, "src"), ROOT / "src"] * ROUNDS
+        for name in names or CASES:
+            rounds = [in_new_process(name, source) for source in sources]
+            first, later = now = np.min(rounds[1::2], 0)
+            ratios = now / np.min(rounds[::2], 0)
+            print(f"{name}: first call {first:.2f} s ({ratios[0]:.2f}), ", end="")
+            print(f"then {1e3 * later:.2f} ms ({ratios[1]:.2f})", flush=True)
 
 
 if __name__ == "__main__":

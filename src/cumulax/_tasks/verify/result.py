@@ -96,7 +96,7 @@ class Verification:
         if math.isfinite(distance.size):
             rows, compared = self._shape[0], one.rows_compared
             lines.append(
-                f"  smoothed means  {distance.size:.2f} ± {distance.error:.2f} sd apart at worst, "
+                f"  smoothed means  {distance.size:.3g} ± {distance.error:.2g} sd apart at worst, "
                 f"in x{distance.state + 1} at time {one.time:.10g}"
                 + f" (the method has them at {compared} of {rows} rows)"
                 * (compared < rows)
