@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from cumulax._math.distributions.series import polynomial
-from cumulax._math.moments import cumulants_of, moments_of, pack
+from cumulax._math.moments import cumulants_of, moments_of
+from cumulax._math.tensors.packed import pack
 from cumulax._methods.weighted import cumulants
 
 pytestmark = pytest.mark.quick

@@ -1,36 +1,19 @@
-"""Moments and cumulants of symmetric tensors that are *packed*: each distinct entry once.
+"""Moments and cumulants as packed tensors, with any further axes as a batch.
 
-The entries lie along the first axis, and further axes are a batch. A list begins at rank 1.
+A list of them begins at rank 1.
 """
 
 import functools
-import itertools
+import math
 from collections.abc import Sequence
 
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._common.arrays import cached_table, stop_gradient
+from .._common.arrays import stop_gradient
 from .power_series import Index, Terms, exponential, logarithm
 from .solve.sweep import summed
-
-
-def pack(tensor: Array) -> Float[Array, " entries"]:
-    places = np.array(list(_entries(len(tensor), tensor.ndim))).T
-    return _take(tensor.reshape(-1), np.ravel_multi_index(tuple(places), tensor.shape))
-
-
-def unpack(packed: Array, states: int, rank: int) -> Array:
-    entries = _entries(states, rank)
-    places = [entries[tuple(sorted(index))] for index in np.ndindex((states,) * rank)]
-    return _take(packed, np.array(places)).reshape((states,) * rank + packed.shape[1:])
-
-
-def squares(columns: Float[Array, "d n"]) -> Float[Array, "entries n"]:
-    """Each column's outer product with itself."""
-    first, second = np.array(list(_entries(len(columns), 2))).T
-    return _take(columns, first) * _take(columns, second)
+from .take import take
+from .tensors.packed import shares
 
 
 def moments_of(cumulants: Sequence[Array]) -> list[Array]:
@@ -61,30 +44,6 @@ def pooled(weights: Float[Array, " k"], rows: Sequence[Array]) -> list[Array]:
 
 def _product(states: int, cumulant: Array, i: Index, moment: Array, j: Index) -> Array:
     """Sum the products over all ways to share out the indices, with the first in the cumulant."""
-    inside, outside = _splits(states, i[0] + j[0], i[0])
-    return (_take(cumulant, inside) * _take(moment, outside)).sum(0)
-
-
-@functools.cache
-def _entries(states: int, rank: int) -> dict[tuple[int, ...], int]:
-    indices = itertools.combinations_with_replacement(range(states), rank)
-    return {index: place for place, index in enumerate(indices)}
-
-
-@cached_table
-def _splits(states: int, rank: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Index the two factors of `_product`: a row for each way, and a column for each entry."""
-    chosen = [(0, *legs) for legs in itertools.combinations(range(1, rank), size - 1)]
-    others = [tuple(leg for leg in range(rank) if leg not in legs) for legs in chosen]
-
-    def places(ways: list) -> np.ndarray:
-        lower, indices = _entries(states, len(ways[0])), _entries(states, rank)
-        return np.array([[lower[tuple(i[leg] for leg in legs)] for i in indices] for legs in ways])
-
-    return places(chosen), places(others)
-
-
-def _take(array: Array, places: np.ndarray) -> Array:
-    if len(array) == 1:
-        return jnp.broadcast_to(array[0], places.shape + array.shape[1:])
-    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    ways = math.comb(i[0] + j[0] - 1, j[0])
+    inside, outside = shares(states, i, j)
+    return (take(cumulant, inside[:ways]) * take(moment, outside[:ways])).sum(0)

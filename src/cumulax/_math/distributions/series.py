@@ -1,11 +1,9 @@
 """The Edgeworth series: the exponential of cumulant terms, by grade, as a polynomial in θ.
 
 A polynomial is a dict from a degree to its coefficients, one for each monomial of that degree.
-A monomial is the sorted tuple of its factors' indices, so θ₀θ₂² is (0, 2, 2).
+They are in the order of a packed tensor's entries.
 """
 
-import itertools
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,6 +12,8 @@ from jaxtyping import Array, Float
 
 from ..._common.arrays import cached_table
 from ..power_series import Index, Terms, by_degree, exponential
+from ..tensors.packed import count, indices, pack, splits
+from ..tensors.polynomials import repeats
 
 # The index tables are built on the host, and larger ones would exhaust its time or memory.
 _MOST_MONOMIALS = 10**6
@@ -32,48 +32,34 @@ def edgeworth(terms: Terms, order: int, product: Callable) -> dict[int, Array]:
     return {degree: term for (degree,), term in by_degree(series).items()}
 
 
-@cached_table
-def _monomials(states: int, degree: int) -> np.ndarray:
-    if (count := math.comb(states + degree - 1, degree)) > _MOST_MONOMIALS:
+def _refuse_unless_few(states: int, degree: int) -> None:
+    if (monomials := count(states, degree)) > _MOST_MONOMIALS:
         raise ValueError(
-            f"The Hermite series of {states} states has {count} terms of degree {degree}. Take "
+            f"The Hermite series of {states} states has {monomials} terms of degree {degree}. Take "
             "`.marginal(i)` first, or lower the order."
         )
-    return np.array(list(itertools.combinations_with_replacement(range(states), degree)))
 
 
 @cached_table
 def _powers(states: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Each monomial as distinct states and their exponents, padded with exponent 0."""
-    monomials = _monomials(states, degree)
+    monomials = indices(states, degree)
     exponents = (monomials[:, :, None] == monomials[:, None, :]).sum(2)
     exponents[:, 1:] *= monomials[:, 1:] != monomials[:, :-1]
     keep = np.argsort(exponents == 0, axis=1, kind="stable")[:, : min(states, degree)]
     return np.take_along_axis(monomials, keep, 1), np.take_along_axis(exponents, keep, 1)
 
 
-@cached_table
-def _products(states: int, first: int, second: int) -> np.ndarray:
-    """For each pair of monomials, where their product stands."""
-    targets = _monomials(states, first + second)
-    left, right = _monomials(states, first), _monomials(states, second)
-    pairs = np.hstack([np.repeat(left, len(right), 0), np.tile(right, (len(left), 1))])
-    digits = states ** np.arange(first + second, dtype=object)[::-1]
-    digits = digits.astype(np.int64) if digits[0] * states < 2**63 else digits
-    return np.searchsorted(targets @ digits, np.sort(pairs, axis=1) @ digits)
-
-
 def polynomial(tensors: dict[tuple[int, int], Array], order: int, states: int) -> dict[int, Array]:
     """exp(Σ κ[θ, ..., θ] / rank!) - 1 for symmetric tensors κ by (grade, rank)."""
 
     def coefficients(tensor: Array) -> Array:
-        exponents = _powers(states, tensor.ndim)[1]
-        repeats = np.vectorize(math.factorial, otypes=[float])(exponents).prod(1)
-        return tensor[tuple(_monomials(states, tensor.ndim).T)] / repeats
+        return pack(tensor) / repeats(states, tensor.ndim)
 
     def product(left: Array, first: int, right: Array, second: int) -> Array:
-        blank = jnp.zeros(len(_monomials(states, first + second)))
-        return blank.at[_products(states, first, second)].add(jnp.outer(left, right).ravel())
+        _refuse_unless_few(states, first + second)
+        blank = jnp.zeros(count(states, first + second))
+        return blank.at[splits(states, (first,), (second,))].add(jnp.outer(left, right))
 
     return edgeworth({key: coefficients(t) for key, t in tensors.items()}, order, product)
 

@@ -58,23 +58,23 @@ def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) ->
     return jax.lax.scan(jax.checkpoint(one), start, jnp.arange(count, dtype=float))[0]
 
 
-def packed_steps(
+def raveled_steps(
     solver: Any, field: Callable, y: Any, control: Control, wanted: Any
 ) -> tuple[Any, Array]:
     """As `adaptive_steps`, on the state as one vector, which a GPU moves in one launch.
 
     A batch then shares no part of it.
     """
-    vector, unpack = ravel_pytree(y)
+    vector, unravel = ravel_pytree(y)
 
     def error(estimate: Array, end: Array, t0: Array, t1: Array) -> Array:
-        return control.error(unpack(estimate), unpack(end), t0, t1)
+        return control.error(unravel(estimate), unravel(end), t0, t1)
 
     def slope(t: Array, vector: Array) -> Array:
-        return ravel_pytree(field(t, unpack(vector)))[0]
+        return ravel_pytree(field(t, unravel(vector)))[0]
 
     end, solved = adaptive_steps(solver, slope, vector, Control(error, None, control.first), wanted)
-    return unpack(end), solved
+    return unravel(end), solved
 
 
 def adaptive_steps(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..closure.vertices import Piece, Vertex
 from .corners import finite_at_corners
 from .einsum import einsum, symmetrise
+from .packed import pack
 from .symmetry import symmetric
 
 
@@ -80,16 +81,25 @@ class Derivatives(eqx.Module):
     observation: tuple[Array, ...] = ()
     innovation: Array | None = None
 
+    @property
+    def states(self) -> int:
+        return (self.drift or self.observation)[1].shape[-1]
+
     def vertex(self, vertex: Vertex) -> Array:
-        """Its axes are its legs in θ, then those in ξ and in ζ, and last the sensor if any."""
+        """Packed and flat. Its axes are its legs in θ, those in z, and last the sensor if any."""
         first, *rest = (float(weight) * self._product(p) for weight, p in vertex.products)
         tensor = sum(rest, first)
         if vertex.role == "innovation":
-            return jnp.moveaxis(tensor, 0, -1)
-        if any(all(sum(p.legs) for p in pieces[:2]) for _, pieces in vertex.products if pieces[1:]):
+            tensor = jnp.moveaxis(tensor, 0, -1)
+        products = [pieces for _, pieces in vertex.products if pieces[1:]]
+        if any(all(sum(piece.legs) for piece in pieces) for pieces in products):
             thetas, (xi, zeta) = sum(vertex.theta), vertex.legs
             tensor = symmetrise(symmetrise(tensor, thetas, xi), thetas + xi, zeta)
-        return tensor
+        if any(one != other for one, other in products):
+            tensor = symmetrise(tensor, 0, max(vertex.theta))
+        if self.states > 1:
+            tensor = pack(tensor, *vertex.theta, *vertex.legs)
+        return tensor.ravel()
 
     def _product(self, pieces: tuple[Piece, ...]) -> Array:
         tensors = [getattr(self, piece.function)[sum(piece.legs)] for piece in pieces]

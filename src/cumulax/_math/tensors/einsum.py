@@ -6,15 +6,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from ..._common.arrays import cached_table
 from ..contract import contract, spread
+from .packed import pack, transformed, unpack
 from .symmetry import symmetric
-
-# Up to this many entries, two matrix products symmetrise a tensor faster than its transposes do.
-_PROJECTED = 256
 
 
 def einsum(a: Array, a_axes: Sequence, b: Array, b_axes: Sequence, out: Sequence) -> Array:
@@ -34,25 +30,12 @@ def einsum(a: Array, a_axes: Sequence, b: Array, b_axes: Sequence, out: Sequence
 
 def symmetrise(tensor: Array, first: int, count: int) -> Array:
     """The average over all orders of `count` axes, from the axis `first` on."""
-    if count < 2 or (size := tensor.shape[first]) == 1:
+    if count < 2 or tensor.shape[first] == 1:
         return tensor
-    if count > 2 and size**count <= _PROJECTED:
-        members = _orbits(size, count)
-        flat = tensor.reshape(math.prod(tensor.shape[:first]), size**count, -1)
-        distinct = einsum(flat, "aib", jnp.asarray(members / members.sum(0)), "io", "aob")
-        return einsum(distinct, "aob", jnp.asarray(members), "io", "aib").reshape(tensor.shape)
     for last in range(first + 1, first + count):
         swapped = (jnp.swapaxes(tensor, axis, last) for axis in range(first, last))
         tensor = sum(swapped, tensor) * (1 / (last - first + 1))
     return symmetric(tensor, (first, count))
-
-
-@cached_table
-def _orbits(size: int, count: int) -> np.ndarray:
-    """1 where an entry (row) is a permutation of a distinct entry (column)."""
-    indices = np.sort(np.indices((size,) * count).reshape(count, -1), axis=0)
-    orbit = np.unique(indices, axis=1, return_inverse=True)[1].ravel()
-    return np.equal.outer(orbit, np.arange(orbit.max() + 1)).astype(float)
 
 
 def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:
@@ -67,9 +50,10 @@ def on_legs(matrix: Array, tensor: Array, legs: Sequence[int]) -> Array:
 
 def on_alike_legs(matrix: Array, tensor: Array, first: int, count: int) -> Array:
     """As `on_legs`, for `count` legs from `first` on, in which the tensor is symmetric."""
-    tensor = symmetric(tensor, (first, count))
-    # From the last leg on, a lower triangular matrix needs the fewest distinct entries.
-    for left in range(count - 1, -1, -1):
-        tensor = on_legs(matrix, tensor, [first + left])
-        tensor = symmetric(tensor, (first, left), (first + left, count - left))
-    return tensor
+    legs = range(first, first + count)
+    if count < 3 or matrix.size == 1:
+        return symmetric(
+            on_legs(matrix, symmetric(tensor, (first, count)), legs[::-1]), (first, count)
+        )
+    packed = transformed(matrix, pack(jnp.moveaxis(tensor, legs, range(count)), count), count)
+    return jnp.moveaxis(unpack(packed, len(matrix), count), range(count), legs)

@@ -6,15 +6,16 @@ symmetrised outer products of the tensors, at a small fraction of the cost.
 
 import functools
 import itertools
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import factorial
 
 from ..._common.arrays import cached_table
-from .symmetry import symmetric
+from ..take import take
+from .packed import indices, pack, splits, unpack
 
 
 class Polynomial(NamedTuple):
@@ -31,15 +32,15 @@ class Polynomial(NamedTuple):
     @classmethod
     def of(cls, tensor: Array, sizes: tuple[int, int], degrees: tuple[int, int]) -> "Polynomial":
         """From a tensor that is symmetric in its legs of each kind."""
-        (rows, by_row), (columns, by_column) = map(_entries, sizes, degrees)
-        flat = rows[:, None] * sizes[1] ** degrees[1] + columns[None]
-        return cls(taken(tensor, flat) * (1 / np.outer(by_row, by_column)), sizes, degrees)
+        first, second = degrees
+        rows = pack(tensor, first).reshape(-1, *tensor.shape[first:])
+        entries = pack(jnp.moveaxis(rows, 0, -1), second).T
+        return cls(entries * (1 / np.outer(*map(repeats, sizes, degrees))), sizes, degrees)
 
     def tensor(self) -> Array:
         """For a polynomial in the second set alone."""
         size, rank = self.sizes[1], self.degrees[1]
-        entries = self.coefficients[0] * _entries(size, rank)[1]
-        return symmetric(taken(entries, _places(size, rank)), (0, rank))
+        return unpack(self.coefficients[0] * repeats(size, rank), size, rank)
 
     def scaled(self, factor: float | Array) -> "Polynomial":
         return self._replace(coefficients=factor * self.coefficients)
@@ -59,48 +60,24 @@ def gathered(pairs: Array, axis: int, size: int, first: int, second: int) -> Arr
     if size == 1 or not first or not second:
         return pairs
     padded = jnp.concatenate([pairs, jnp.zeros((*before, 1, *after))], axis)
-    return jnp.take(padded, _factors(size, first, second), axis, mode="clip").sum(axis + 1)
-
-
-def taken(array: Array, flat: np.ndarray) -> Array:
-    """The entries at fixed places of the flattened array."""
-    if array.size == flat.size and (flat.ravel() == np.arange(flat.size)).all():
-        return array.reshape(flat.shape)
-    return jnp.take(array.ravel(), flat, mode="clip")
-
-
-@cached_table
-def exponents(size: int, degree: int) -> np.ndarray:
-    """A row for each monomial, with the power of each variable."""
-    return np.array([[m.count(i) for i in range(size)] for m in _monomials(size, degree)])
+    return take(padded, _factors(size, first, second), axis).sum(axis + 1)
 
 
 @functools.cache
-def _monomials(size: int, degree: int) -> dict[tuple[int, ...], int]:
-    monomials = itertools.combinations_with_replacement(range(size), degree)
-    return {monomial: place for place, monomial in enumerate(monomials)}
+def exponents(size: int, degree: int) -> np.ndarray:
+    """A row for each monomial, with the power of each variable."""
+    return (indices(size, degree)[:, :, None] == np.arange(size)).sum(1)
 
 
 @cached_table
-def _entries(size: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each monomial's place in a flattened tensor, and the product of its powers' factorials."""
-    flat = [sum(i * size**k for k, i in enumerate(m[::-1])) for m in _monomials(size, degree)]
-    repeats = [math.prod(map(math.factorial, row)) for row in exponents(size, degree).tolist()]
-    return np.array(flat), np.array(repeats, float)
+def repeats(size: int, degree: int) -> np.ndarray:
+    """For each monomial, the product of its powers' factorials."""
+    return factorial(exponents(size, degree)).prod(1)
 
 
-@cached_table
-def _places(size: int, rank: int) -> np.ndarray:
-    known, indices = _monomials(size, rank), itertools.product(range(size), repeat=rank)
-    return np.array([known[tuple(sorted(index))] for index in indices]).reshape((size,) * rank)
-
-
-@cached_table
+@functools.cache
 def _factors(size: int, first: int, second: int) -> np.ndarray:
     """For each product, the pairs that give it, padded with the place after the last pair."""
-    known = _monomials(size, first + second)
-    factors: list[list[int]] = [[] for _ in known]
-    pairs = list(itertools.product(_monomials(size, first), _monomials(size, second)))
-    for place, (left, right) in enumerate(pairs):
-        factors[known[tuple(sorted(left + right))]].append(place)
-    return np.array(list(itertools.zip_longest(*factors, fillvalue=len(pairs)))).T
+    products = splits(size, (first,), (second,)).ravel()
+    factors = [np.flatnonzero(products == place) for place in range(products.max() + 1)]
+    return np.array(list(itertools.zip_longest(*factors, fillvalue=len(products)))).T

@@ -23,8 +23,9 @@ from ..._common.arrays import cached_table
 from ..._math.distributions.series import hermite_table
 from ..._math.linalg import matmul, reciprocal
 from ..._math.power_series import Index, by_degree, exponential, logarithm
+from ..._math.take import take
 from ..._math.tensors.einsum import on_alike_legs, on_legs
-from ..._math.tensors.polynomials import Polynomial, exponents, gathered, taken
+from ..._math.tensors.polynomials import Polynomial, exponents, gathered
 from . import guard
 from .plane import Plane
 
@@ -75,7 +76,7 @@ def condition(plane: Plane, higher: Sequence[Array], moments: Array, about: Arra
             for axis in range(sizes[0])
             for index in np.broadcast_arrays(np.concatenate(rows)[:, axis, None], columns[:, axis])
         ]
-        means = taken(table, np.ravel_multi_index(tuple(indices), table.shape))
+        means = take(table.ravel(), np.ravel_multi_index(tuple(indices), table.shape))
         sums = matmul(means, jnp.concatenate([term.coefficients for term in selected]))
         return jnp.split(sums, np.cumsum([len(part) for part in rows])[:-1])
 
@@ -136,10 +137,10 @@ def _against_hermite(moments: Array, about: Array, top: int) -> Array:
 
     def to_hermite(table: Array, matrix: Array) -> Array:
         """Replace the first axis, of powers, by two last axes: a power and a Hermite degree."""
-        table = jnp.moveaxis(jnp.take(table, shifted, 0, mode="clip"), (0, 1), (-2, -1))
+        table = jnp.moveaxis(take(table, shifted), (0, 1), (-2, -1))
         return jnp.tensordot(table, matrix.T, 1, precision="highest")
 
-    table = to_hermite(moments, ways * taken(hermite_table(about, degree), lower))
+    table = to_hermite(moments, ways * take(hermite_table(about, degree), lower))
     if len(table) == 1:
         return table[0]
     return to_hermite(table, jnp.asarray(ways * _at_zero(degree)[lower]))

@@ -16,7 +16,7 @@ from ..._common.errors import Failure
 from ..._math.closure.system import KALMAN
 from ..._math.closure.terms import GAMMA
 from ..._math.solve.solvers import CASH_KARP, HEUN, SHU_OSHER, adopt
-from ..._math.solve.stepping import Control, adaptive_steps, even_steps, packed_steps, step
+from ..._math.solve.stepping import Control, adaptive_steps, even_steps, raveled_steps, step
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.pieces import in_pieces
@@ -50,9 +50,9 @@ def _across(
     problem: Problem, request: Request, interval: Interval, templates: Templates, counted: Array
 ) -> tuple[Templates, Array, Array | bool]:
     """The templates after a smooth piece, whether it was solved, and whether the guard acted."""
-    field = jax.jit(vector_field(problem, interval, counted), inline=True)
+    field = jax.jit(vector_field(problem, interval, templates.system, counted), inline=True)
     templates = templates.symmetric()
-    start = Point(templates, jnp.zeros(()))
+    start = Point.of(templates)
     predicting = not problem.increments and not any(t.grade for t in templates.tensors)
     if predicting and templates.reference.size > 1 and request.solver is request.substeps is None:
         start = start.apart()
@@ -73,7 +73,7 @@ def _across(
         error = error_norm(stop_gradient(templates), watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
         control = Control(error, first=stop_gradient(first_step(problem, interval, templates)))
-        point, solved = packed_steps(solver, field, start, control, wanted)
+        point, solved = raveled_steps(solver, field, start, control, wanted)
     else:
         rate = functools.partial(fastest_rate, stop_gradient(problem), stop_gradient(interval))
         # Rank j decays j times as fast as the mean, and must stay stable too.
@@ -94,7 +94,7 @@ def _across(
             point, solved = jax.lax.cond(easy, one_step, adaptive)
         else:
             point, solved = adaptive()
-    reference = jnp.where(solved, point.templates.reference, jnp.nan)
+    reference = jnp.where(solved, point.reference, jnp.nan)
     evolved, lack = guard.definite(templates.replace(reference, point.whole(templates).tensors))
     guarded = (point.guarded != 0) | (lack != 0) if templates.system.moving else False
     return evolved, solved, guarded
@@ -105,6 +105,6 @@ def _is_easy(
 ) -> Array:
     """Whether one Heun step is accurate, as it is on dense increments."""
     zero, one = jnp.zeros(()), jnp.ones(())
-    start = Point(Templates.gaussian(KALMAN, templates.reference, templates.Gamma), zero)
-    end, estimate, _ = step(HEUN, vector_field(problem, interval), zero, one, start)
+    start = Point.of(Templates.gaussian(KALMAN, templates.reference, templates.Gamma))
+    end, estimate, _ = step(HEUN, vector_field(problem, interval, KALMAN), zero, one, start)
     return (rate(zero, start) <= _SHORT) & (error(estimate, end, zero, one) <= 1)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._common.arrays import stop_gradient
+from ..._math.closure.system import System
 from ..._math.closure.terms import GAMMA, LIKELIHOOD, MU
 from ..._math.closure.vertices import Degrees
 from ..._math.linalg import matmul, whitener
 from ..._math.tensors.derivatives import Derivatives, taylor
 from ..._math.tensors.einsum import on_alike_legs, on_legs
-from ..._math.tensors.evaluate import rates
+from ..._math.tensors.evaluate import Tensors, packed, rates, unpacked
+from ..._math.tensors.packed import unpack
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
@@ -20,30 +22,35 @@ from . import guard
 
 
 class Point(NamedTuple):
-    """What the solver steps. `guarded` grows while the guard acts.
+    """What the solver steps: the templates, packed. `guarded` grows while the guard acts.
 
-    With a `transition` Φ, the templates' Γ is only what the noise has added to ΦΓ₀Φᵀ. In that form
+    With a `transition` Φ, the tensor Γ is only what the noise has added to ΦΓ₀Φᵀ. In that form
     no error of the solver's leaks from a wide direction of Γ₀ into a thin one.
     """
 
-    templates: Templates
+    reference: Array
+    tensors: Tensors
     guarded: Array
     transition: Array | None = None
 
+    @classmethod
+    def of(cls, templates: Templates) -> "Point":
+        return cls(templates.reference, packed(templates.tensors), jnp.zeros(()))
+
+    @property
+    def cov(self) -> Array:
+        return unpack(self.tensors[GAMMA], len(self.reference), 2)
+
     def apart(self) -> "Point":
         """The same point, with Φ carried apart from here on. It is valid only at grade 0."""
-        cov, templates = self.templates.Gamma, self.templates
-        added = templates.replace(
-            templates.reference, {**templates.tensors, GAMMA: jnp.zeros_like(cov)}
-        )
-        return Point(added, self.guarded, jnp.eye(len(cov)))
+        added = self.tensors | {GAMMA: jnp.zeros_like(self.tensors[GAMMA])}
+        return self._replace(tensors=added, transition=jnp.eye(len(self.reference)))
 
     def whole(self, start: Templates) -> Templates:
-        templates = self.templates.symmetric()
-        if self.transition is None:
-            return templates
-        cov = templates.Gamma + on_alike_legs(self.transition, start.Gamma, 0, 2)
-        return templates.replace(templates.reference, {**templates.tensors, GAMMA: cov})
+        tensors = unpacked(self.tensors, len(self.reference))
+        if self.transition is not None:
+            tensors[GAMMA] += on_alike_legs(self.transition, start.Gamma, 0, 2)
+        return start.replace(self.reference, tensors)
 
 
 def whitened(whiten: Array, observation: tuple[Array, ...], value: Array) -> Derivatives:
@@ -69,26 +76,28 @@ def derivatives_during(
     return derivatives, constant
 
 
-def vector_field(problem: Problem, interval: Interval, counted: Any = True) -> Callable:
+def vector_field(
+    problem: Problem, interval: Interval, system: System, counted: Any = True
+) -> Callable:
     """The rate of change of a `Point`, with time measured in lengths of the interval.
 
     `counted` is as from `guard.counted_states`.
     """
 
     def field(share: Array, point: Point) -> Point:
-        templates = point.templates.symmetric()
-        system, tensors = templates.system, templates.tensors
+        tensors = point.tensors
         degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
         derivatives, constant = derivatives_during(
-            problem, interval, share, templates.reference, degrees
+            problem, interval, share, point.reference, degrees
         )
         motion, acting = derivatives.drift[0], jnp.zeros(())
+        plan = system.plan(derivatives.innovation is not None)
         if system.moving:
-            change, acting = guard.guarded_rates(templates, derivatives, counted)
+            change, acting = guard.guarded_rates(plan, derivatives, tensors, counted)
             motion = motion + change.get(MU, 0.0)
         else:
-            change = rates(system.plan(derivatives.innovation is not None), derivatives, tensors)
-        change[LIKELIHOOD] = change.get(LIKELIHOOD, 0.0) + constant
+            change = rates(plan, derivatives, tensors)
+        change[LIKELIHOOD] = change.get(LIKELIHOOD, 0.0) + constant[None]
         span = interval.length
         changes = {
             template: span * change[template] if template in change else jnp.zeros_like(tensor)
@@ -97,6 +106,6 @@ def vector_field(problem: Problem, interval: Interval, counted: Any = True) -> C
         turning = point.transition
         if turning is not None:
             turning = span * matmul(derivatives.drift[1], turning)
-        return Point(templates.replace(span * motion, changes), stop_gradient(acting), turning)
+        return Point(span * motion, changes, stop_gradient(acting), turning)
 
     return field

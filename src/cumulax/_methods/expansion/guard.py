@@ -21,11 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._math.closure.plan import Plan
 from ..._math.closure.terms import GAMMA, MU
 from ..._math.linalg import diagonal, gram, matmul, negativity, reciprocal, soft_whitener
 from ..._math.tensors.derivatives import Derivatives
 from ..._math.tensors.einsum import einsum, on_alike_legs, on_legs
 from ..._math.tensors.evaluate import Tensors, rates
+from ..._math.tensors.packed import pack, split, transformed, unpack, weighted
 from ..._math.tensors.templates import Templates
 
 # Where each limit sets in. The size that it lets through never exceeds twice this.
@@ -41,20 +43,20 @@ _SHRINKAGE = 0.1
 
 
 def guarded_rates(
-    templates: Templates, derivatives: Derivatives, counted: Any = True
+    plan: Plan, derivatives: Derivatives, tensors: Tensors, counted: Any = True
 ) -> tuple[Tensors, Array]:
-    """The templates' rates under limits 1 and 2. `counted` is as from `counted_states`."""
-    plan, tensors = templates.system.plan(derivatives.innovation is not None), templates.tensors
+    """Packed templates' rates under limits 1 and 2. `counted` is as from `counted_states`."""
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
-    mild, acting = milder(derivatives, templates.Gamma)
+    cov = unpack(tensors[GAMMA], derivatives.states, 2)
+    mild, acting = milder(derivatives, cov)
     change = rates(plan, mild, tensors)
     if len(derivatives.drift) > 2:
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]
-        change[MU] += 0.5 * einsum(lost, "ijk", templates.Gamma, "jk", "i")
+        change[MU] += 0.5 * einsum(lost, "ijk", cov, "jk", "i")
     higher = {t: tensor for t, tensor in tensors.items() if t.rank > 2 and t in change}
-    dampings = damping_rates(higher, change, templates.Gamma, change[GAMMA], counted)
+    dampings = damping_rates(higher, change, cov, unpack(change[GAMMA], len(cov), 2), counted)
     for template, damping in dampings.items():
         change[template] -= damping * tensors[template]
         acting += damping
@@ -75,21 +77,21 @@ def counted_states(cov: Array, higher: Iterable[Array]) -> Array:
 def damping_rates(
     tensors: Tensors, change: Tensors, cov: Array, widening: Array, counted: Any
 ) -> Tensors:
-    """For each cumulant, the rate that enforces limit 2. `widening` is the rate of change of Γ."""
+    """For each packed cumulant, the rate that enforces limit 2. `widening` is that of Γ."""
     kept = jnp.broadcast_to(counted, len(cov))
     precision = gram(thick_whitener(jnp.where(jnp.outer(kept, kept), cov, 0.0)).T)
     stretching = matmul(precision, thick(widening))
 
-    def one(tensor: Array, rate: Array) -> Array:
-        rank = tensor.ndim
-        dual = on_alike_legs(precision, tensor, 0, rank)
-        pairs = matmul(tensor.reshape(len(cov), -1), dual.reshape(len(cov), -1).T)
+    def one(rank: int, tensor: Array, rate: Array) -> Array:
+        size, dual = len(cov), transformed(precision, tensor, rank)
+        rows, columns = (split(x, size, (1,), (rank - 1,)) for x in (tensor, dual))
+        pairs = matmul(rows, weighted(columns.T, size, (rank - 1,)))
         square = diagonal(pairs).sum() / math.factorial(rank)
-        growth = (dual * rate).sum() - rank / 2 * (stretching * pairs).sum()
+        growth = weighted(dual * rate, size, (rank,)).sum() - rank / 2 * (stretching * pairs).sum()
         share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
         return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
 
-    return {template: one(tensor, change[template]) for template, tensor in tensors.items()}
+    return {t: one(t.rank, tensor, change[t]) for t, tensor in tensors.items()}
 
 
 def milder(derivatives: Derivatives, cov: Array) -> tuple[Derivatives, Array]:
@@ -147,7 +149,8 @@ def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Te
     for template, tensor in limited.items():
         if template.rank > 2:
             # A hard bound, so that a second update with nothing seen changes nothing.
-            square = (on_alike_legs(whiten, tensor, 0, template.rank) ** 2).sum()
+            standard = transformed(whiten, pack(tensor), template.rank)
+            square = weighted(standard**2, len(whiten), (template.rank,)).sum()
             size = root(square / math.factorial(template.rank)) / (2.1 * _CUMULANT)
             limited[template] = tensor / jnp.maximum(size, 1.0)
             acting += jnp.maximum(size - 1, 0.0)

@@ -22,7 +22,7 @@ from ..._math.solve.solvers import CASH_KARP, SHU_OSHER, adopt
 from ..._math.solve.stepping import Control, adaptive_steps, even_steps
 from ..._math.tensors.derivatives import Derivatives, taylor
 from ..._math.tensors.einsum import einsum, on_alike_legs
-from ..._math.tensors.evaluate import Tensors, rates
+from ..._math.tensors.evaluate import Tensors, packed, rates, unpacked
 from ..._math.tensors.symmetry import symmetric
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
@@ -32,7 +32,7 @@ from ..protocol import Request
 from . import guard
 from .field import derivatives_during
 from .jump import carried, curved_cov, is_affine
-from .steps import first_step
+from .steps import first_step, scaled
 
 # The estimated error allowed per interval: on a linear model, which has no other, and otherwise.
 _EXACT, _ROUGH = 1e-7, 2e-3
@@ -47,7 +47,7 @@ class Joint(NamedTuple):
         reference, offset: where the model is expanded, and the mean's distance from there. That
             is None unless the reference is the noiseless path.
         shift, precision: of w. They are None between samples, where w stays standard.
-        higher: cumulants above rank 2, with the state as ξ and w as ζ.
+        higher: cumulants above rank 2, with the state as ξ and w as ζ. The solver has them packed.
     """
 
     reference: Float[Array, " d"]
@@ -63,7 +63,6 @@ class Joint(NamedTuple):
         return self._replace(
             rest=symmetric(self.rest, (0, 2)),
             precision=None if self.precision is None else symmetric(self.precision, (0, 2)),
-            higher={t: symmetric(x, (0, t.xi), (t.xi, t.zeta)) for t, x in self.higher.items()},
         )
 
 
@@ -127,7 +126,8 @@ def cross(
     def advance(piece: Interval, joint: Joint) -> tuple[Joint, Array]:
         return _across(problem, request, piece, system, joint, fine, counted)
 
-    return in_pieces(problem, interval, advance, joint)
+    end, solved = in_pieces(problem, interval, advance, joint._replace(higher=packed(joint.higher)))
+    return end._replace(higher=unpacked(end.higher, len(fine))), solved
 
 
 def _across(
@@ -235,11 +235,12 @@ def _corrected(
     skewed = any(template.zeta > 2 for template in joint.higher)
     plan = corrections(system, skewed, joint.precision is not None)
     mild, _ = guard.milder(derivatives, cov)
-    terms = rates(plan, mild, {GAMMA: cov, CROSS: link, **joint.higher})
+    terms = rates(plan, mild, packed({GAMMA: cov, CROSS: link}) | joint.higher)
+    lower = unpacked({t: x for t, x in terms.items() if t.rank == 2}, len(cov))
     motion = rate.reference + terms.get(MU, 0.0)
     if len(derivatives.drift) > 2:
         motion += 0.5 * einsum(derivatives.drift[2] - mild.drift[2], "ijk", cov, "jk", "i")
-    of_end, shared, start = (terms.get(t, jnp.zeros_like(cov)) for t in (GAMMA, CROSS, START_COV))
+    of_end, shared, start = (lower.get(t, jnp.zeros_like(cov)) for t in (GAMMA, CROSS, START_COV))
     widening = 2 * matmul(derivatives.drift[1], cov) + gram(derivatives.diffusion[0]) + of_end
     slope_rate = shared
     if joint.precision is not None:
@@ -299,11 +300,7 @@ def _error_norm(origin: Array, fine: Array, tolerance: float) -> Callable:
         if now.precision is not None:
             units = jnp.sqrt(jnp.abs(diagonal(now.precision)))
             sizes += [units * errors.shift, errors.precision / jnp.outer(units, units)]
-        for template, tensor in errors.higher.items():
-            for leg in range(template.rank):
-                along = scale if leg < template.xi else units
-                tensor *= jax.lax.broadcast_in_dim(along, tensor.shape, (leg,))
-            sizes.append(tensor / template.rank**2)
+        sizes += [scaled(x, t, scale, units) / t.rank**2 for t, x in errors.higher.items()]
         largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])
         return jnp.where(broken, jnp.inf, largest / allowed)
 

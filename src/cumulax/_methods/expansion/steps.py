@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._math.closure.system import System
 from ..._math.closure.terms import Template
 from ..._math.closure.vertices import LINEAR
 from ..._math.linalg import diagonal, matmul, soft_whitener, square_root
 from ..._math.tensors.einsum import on_legs
-from ..._math.tensors.symmetry import symmetric
+from ..._math.tensors.packed import powers, unpack
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
@@ -29,19 +30,19 @@ _BLUR, _THIN = 0.1, 1e-3
 
 def suited_tolerance(templates: Templates, tightest: float) -> Array | float:
     """A solver tolerance to match the series, which at order n errs by about εⁿ deviations."""
-    if (skew := _skew(templates)) is None:
+    if (skew := _skew(templates.system, Point.of(templates))) is None:
         return tightest
     return jnp.clip(_SHARE * skew ** (templates.system.order / 2), tightest, _LOOSEST)
 
 
-def _skew(templates: Templates) -> Array | None:
+def _skew(system: System, point: Point) -> Array | None:
     """Estimate ε² from the standardised cumulants of ranks 3 and 4, which are about ε and ε²."""
-    higher = [tensor for t, tensor in templates.tensors.items() if t.rank in (3, 4)]
-    if not higher or not templates.system.moving:
+    higher = [template for template in point.tensors if template.rank in (3, 4)]
+    if not higher or not system.moving:
         return None
-    variance = diagonal(templates.Gamma)
+    variance = diagonal(point.cov)
     scale = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0.0)
-    sizes = [jnp.abs(_standardised(tensor, scale)).max() ** (5 - tensor.ndim) for tensor in higher]
+    sizes = [jnp.abs(scaled(point.tensors[t], t, scale)).max() ** (5 - t.rank) for t in higher]
     return functools.reduce(jnp.maximum, sizes)
 
 
@@ -58,11 +59,11 @@ def first_step(problem: Problem, interval: Interval, templates: Templates) -> Ar
 
 def fastest_rate(problem: Problem, interval: Interval, share: Array, point: Point) -> Array:
     """About the spectral radius of |A| + |ΓCᵀR⁻¹C|, per interval. Units do not change it."""
-    x = point.templates.reference
+    x = point.reference
     derivatives, _ = derivatives_during(problem, interval, share, x, LINEAR)
     rates = jnp.abs(derivatives.drift[1])
     for sensor in derivatives.observation[1:]:
-        rates += jnp.abs(matmul(point.templates.Gamma, matmul(sensor.T, sensor)))
+        rates += jnp.abs(matmul(point.cov, matmul(sensor.T, sensor)))
     rates *= interval.length
     if x.size == 1:
         return rates[0, 0]
@@ -93,9 +94,9 @@ def error_norm(
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
-        errors, now = estimate.templates.symmetric(), point.whole(start)
+        now = point.whole(start)
         variance = jnp.abs(diagonal(now.Gamma))
-        skew = _skew(now) if variance.size > 1 else None
+        skew = _skew(start.system, point) if variance.size > 1 else None
         blur = 0.0 if skew is None else jnp.minimum(_BLUR * skew, min(rtol or _THIN, _THIN))
         # A variance that grows from 0 is judged by what it will be at the interval's end.
         fresh = diagonal(start.Gamma) <= rounding * variance
@@ -106,31 +107,32 @@ def error_norm(
         turned = []
         if estimate.transition is not None:
             # Only what the noise adds can err in Γ, so its error is judged by its own size.
-            floor += least * jnp.abs(diagonal(point.templates.Gamma))
+            floor += least * jnp.abs(diagonal(point.cov))
             fine = soft_whitener(cov, floor + 10 * rounding * variance)
             whiten = soft_whitener(cov, floor + least / 30 * variance)
             turned = [2 * matmul(whiten, matmul(estimate.transition, square_root(start.Gamma)))]
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
         slack = rounding * jnp.abs(now.reference) + forgiven * allowed * moved
-        shift = errors.reference - jnp.clip(errors.reference, -slack, slack)
+        shift = estimate.reference - jnp.clip(estimate.reference, -slack, slack)
         # A state that is known exactly has no standard deviation, so its movement stands in.
         certain = jnp.where((variance > 0) | (shift == 0), 0.0, shift / (1e-2 * moved))
         sizes = [matmul(whiten, shift), certain, *turned]
         scale = jnp.where(variance > 0, jax.lax.rsqrt(variance + floor), 0.0)
         for template in watched:
-            tensor = errors.tensors[template]
-            if template.rank <= 2:
-                sizes.append(on_legs(fine, tensor, range(template.rank)))
-                continue
-            sizes.append(_standardised(tensor, scale) / template.rank)
+            error = estimate.tensors[template]
+            if template.rank > 2:
+                sizes.append(scaled(error, template, scale) / template.rank)
+            else:
+                error = unpack(error, len(scale), template.xi, template.zeta)
+                sizes.append(on_legs(fine, error, range(template.rank)))
         largest = functools.reduce(jnp.maximum, [jnp.abs(size).max() for size in sizes])
         return largest / allowed
 
     return norm
 
 
-def _standardised(tensor: Array, scale: Array) -> Array:
-    for leg in range(tensor.ndim):
-        tensor *= jax.lax.broadcast_in_dim(scale, tensor.shape, (leg,))
-    return symmetric(tensor, (0, tensor.ndim))
+def scaled(entries: Array, template: Template, xi: Array, zeta: Array | None = None) -> Array:
+    """A packed tensor, with each leg multiplied by the scale of its kind, or else by `xi`."""
+    factors = powers(xi, template.xi), powers(xi if zeta is None else zeta, template.zeta)
+    return entries * jnp.outer(*factors).ravel()

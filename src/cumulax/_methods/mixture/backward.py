@@ -20,10 +20,10 @@ from ..._common.errors import Failure
 from ..._common.trees import either
 from ..._math.closure.vertices import Degrees
 from ..._math.linalg import diagonal, factor, gram, matmul, reciprocal, whitener
-from ..._math.moments import pack, squares, unpack
 from ..._math.solve.loop import loop
 from ..._math.solve.sweep import mapped, summed
 from ..._math.tensors.einsum import on_alike_legs
+from ..._math.tensors.packed import pack, powers, unpack
 from ..._problem.interval import Interval, Part
 from ..._problem.problem import Problem
 from ..expansion.backward import Filtered, Moments, Smoothed, semidefinite
@@ -176,13 +176,13 @@ def _undo_split(last: Pass, smoothed: Components) -> Components:
         places = means.T - mean[:, None] + shift
         mass, places, within = _informed(mass / mass.sum(), places, within, unpack(cov, states, 2))
         shift, mass = places + (mean[:, None] - means.T), weight * mass
-        return mass, mass[None] * shift, mass[None] * (within + squares(shift))
+        return mass, mass[None] * shift, mass[None] * (within + powers(shift, 2))
 
     given = smoothed.weights, smoothed.cumulants, shares, shifts, covs
     weights, first, second = summed(passed_on, given)
     scale = reciprocal(jnp.where(weights > NEGLIGIBLE, weights, 0.0))[None]
     shift = scale * first
-    rows = means + shift.T, (scale * second - squares(shift)).T
+    rows = means + shift.T, (scale * second - powers(shift, 2)).T
     return smoothed.replace(weights=weights, cumulants=rows)
 
 
@@ -198,7 +198,7 @@ def _informed(mass: Array, places: Array, covs: Array, wanted: Array) -> tuple[A
     def centred(mass: Array, places: Array, covs: Array) -> tuple[Array, Array, Array]:
         mean = matmul(places, mass)
         places -= mean[:, None]
-        return mean, places, unpack(matmul(covs + squares(places), mass), size, 2)
+        return mean, places, unpack(matmul(covs + powers(places, 2), mass), size, 2)
 
     mean, places, cov = centred(mass, places, covs)
     known = factor(cov, 100 * jnp.finfo(cov.dtype).eps ** 0.75 * jnp.abs(diagonal(cov)))

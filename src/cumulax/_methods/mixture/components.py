@@ -14,8 +14,9 @@ from ..._math.closure.terms import GAMMA, LIKELIHOOD, leading
 from ..._math.distributions.blend import Blend
 from ..._math.distributions.hermite import Hermite
 from ..._math.linalg import diagonal
-from ..._math.moments import pack, pooled, unpack
+from ..._math.moments import pooled
 from ..._math.solve.sweep import mapped
+from ..._math.tensors.packed import pack, unpack
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.base import Sensor, Value
 from ..._problem.dynamics import Coefficients

@@ -17,9 +17,10 @@ from ..._math.closure.system import system
 from ..._math.closure.terms import GAMMA, MU, leading
 from ..._math.closure.vertices import Degrees
 from ..._math.linalg import matmul
-from ..._math.moments import cumulants_of, moments_of, pack, squares, unpack
+from ..._math.moments import cumulants_of, moments_of
 from ..._math.solve.sweep import summed, sweep
 from ..._math.tensors.einsum import on_alike_legs
+from ..._math.tensors.packed import pack, powers, unpack
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.gaussian import Measurement
 from ..expansion import guard
@@ -65,7 +66,7 @@ def gaussian_pieces(templates: Templates, windows: Windows) -> tuple[Array, Arra
     shares = shares[None] + NEGLIGIBLE
     total = _folded(shares)
     mean = _folded(shares * shifts) / total
-    return total[0], mean, _folded(shares * (covs + squares(shifts - _unfolded(mean)))) / total
+    return total[0], mean, _folded(shares * (covs + powers(shifts - _unfolded(mean), 2))) / total
 
 
 def _folded(sums: Array) -> Array:
@@ -153,4 +154,4 @@ def _conserved(
     spread = (variance > 1e-12) & (widths.min() > 0)
     ratio = jnp.where(spread, variance / jnp.where(spread, total, 1.0), 1.0)
     stretch = (ratio - 1) / jnp.where(spread, widths, 1.0)
-    return jnp.sqrt(ratio) * shifts, cov + stretch[None] * squares(along)
+    return jnp.sqrt(ratio) * shifts, cov + stretch[None] * powers(along, 2)

@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float
 from ..._common.arrays import all_finite, stop_gradient
 from ..._common.trees import either
 from ..._math.linalg import diagonal, matmul, reciprocal
-from ..._math.moments import pack, pooled, unpack
+from ..._math.moments import pooled
 from ..._math.solve.sweep import mapped, summed
+from ..._math.tensors.packed import count as entries
+from ..._math.tensors.packed import powers, unpack, weighted
 from ..._problem.dynamics import Coefficients
 from ..expansion.guard import root
 from .components import NEGLIGIBLE, Components
@@ -61,7 +63,7 @@ def lay_windows(
         preview: of (whole mean, whole cov, direction), the sample's `Preview`.
     """
     weights, (count, states) = components.weights, components.cumulants[0].shape
-    rows = (*components.cumulants, jnp.zeros((count, math.comb(states + 2, 3))))[:3]
+    rows = (*components.cumulants, jnp.zeros((count, entries(states, 3))))[:3]
     origin, cov, skew = (unpack(x, states, r) for r, x in enumerate(pooled(weights, rows), 1))
     spare = components.heaviest()[:2]
 
@@ -112,7 +114,7 @@ def crowding(components: Components, windows: Windows) -> Array:
 def _projected(components: Components, direction: Array, origin: Array) -> tuple[Array, Array]:
     """Each component's mean and variance of direction·(X − origin)."""
     means, covs = components.cumulants[:2]
-    pairs = pack(jnp.outer(direction, direction) * (2 - jnp.eye(len(direction))))
+    pairs = weighted(powers(direction, 2), len(direction), (2,))
     return matmul(means - origin[None], direction), jnp.maximum(matmul(covs, pairs), 0.0)
 
 

@@ -62,7 +62,8 @@ def shaped(nodes: Sequence, shape: tuple) -> np.ndarray:
 
 def each(function: Callable, *values: Value) -> Value:
     """A function of nodes, entry by entry."""
-    if not any(map(is_long, values)):
+    at_hand = (not isinstance(v, Table) and v.shape[:1] not in ((), (1,)) for v in values)
+    if not any(map(is_long, values)) or any(at_hand):
         with np.errstate(all="ignore"):  # Folding a constant may set the processor's flags.
             return boxed(np.frompyfunc(function, len(values), 1)(*map(whole, values)))
     graph = next(value.graph for value in values if isinstance(value, Table))

@@ -75,6 +75,7 @@ RULES: dict[str, Rule] = {
     "nontraceable": _identity("name"),
     "select_if_vmap": Rule(lambda c, condition, yes, no: yes, ANY),
     "cumulax_symmetric": Rule(_symmetric, FLOATS, "groups"),
+    "cumulax_take": Rule(lambda c, x: whole(x).take(c.places.table, c.axis), ANY, "places axis"),
     "iota": Rule(_iota, NUMBERS, "dtype shape dimension", "sharding"),
     "broadcast_in_dim": Rule(_broadcast, ANY, "shape broadcast_dimensions", "sharding"),
     "reshape": Rule(_reshape, ANY, "new_sizes dimensions", "sharding"),

@@ -103,7 +103,7 @@ class AugmentedSDE(eqx.Module):
 
         def field(slope: Array) -> Templates:
             unit = Interval(moment, moment._replace(t=t + 1), zero + 1, slope, seen, "previous")
-            return vector_field(problem, unit)(zero, Point(y, zero)).templates
+            return vector_field(problem, unit, y.system)(zero, Point.of(y)).whole(y)
 
         return field, jnp.zeros(seen.shape)
 

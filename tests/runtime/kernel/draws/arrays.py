@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from cumulax._math.contract import contract
+from cumulax._math.take import take
 from cumulax._math.tensors.symmetry import symmetric
 
 from .choices import lattice
@@ -217,6 +218,9 @@ OTHERS = {
     "einsum": lambda d: jnp.einsum("i,j->ji", d.vector(), d.vector()),
     "cumulax_contract": functools.partial(_dot, kinds="f"),
     "cumulax_symmetric": _symmetric,
+    "cumulax_take": _along_an_axis(
+        lambda d, x, k: take(x, np.arange(d.vary(6, 8)).reshape(2, -1) % x.shape[k], k), "fiub"
+    ),
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
     "lu": lambda d: lax.linalg.lu(_regular(d, 3)[:, d.order(3), : d.pick(2, 3)]),
