@@ -27,9 +27,6 @@ _LOG = logging.getLogger("cumulax")
 _FREE, _MOST = 50_000, 200_000
 # The most for a method that repeats its work within a row, which XLA does tens of times slower.
 _REPEATED = 300_000
-# A program has at least this many operations for each number in its largest tensor.
-_PER_NUMBER = 20
-
 _checked: set[object] = set()
 
 
@@ -98,7 +95,7 @@ def _in_one_call(
             limit = None if backend == "kernel" else most_operations(load)
             fused = Fused(function, pair, load, limit, platform)
             results = fused(pair) if devices is None else batch.on_devices(fused, pair, devices)
-            choice = Choice("kernel", f"one path takes {fused.size:,} scalar operations")
+            choice = Choice("kernel", fused.description)
             if backend == "auto" and (platform or jax.default_backend()) != "cpu":
                 choice = Choice("xla", "the kernel runs only if this is compiled for a CPU")
             return results, choice, object()
@@ -127,8 +124,6 @@ def objection(load: Load, backend: str, platform: str | None) -> str | None:
         return "it was asked for"
     if not load.scalar:
         return "this method works on large arrays"
-    if backend == "auto" and load.numbers * _PER_NUMBER > most_operations(load):
-        return "the tensors are too large for the kernel to be worth compiling"
     if jax.config.values["jax_disable_jit"]:
         return "`jit` is turned off"
     if backend == "kernel" and (platform or jax.default_backend()) != "cpu":

@@ -12,7 +12,6 @@ from .._common.arrays import is_traced
 from . import batch
 from .batch import Pair
 from .kernel.call import Call, launcher
-from .kernel.graph import Unsupported
 from .kernel.program import Program
 from .load import Load
 from .memory import Chunks
@@ -47,9 +46,8 @@ class Fused:
 
         self.closed = jax.make_jaxpr(flat)(traced.in_avals, self.consts)
         self.program = Program.of(self.closed, most or math.inf, load.is_long)
-        self.size = self.program.size()
-        if most is not None and self.size > most:
-            raise Unsupported(f"its {self.size:,} operations are not worth compiling")
+        form = "operations, with loops" if self.program.has_loops else "scalar operations"
+        self.description = f"one path takes {self.program.size():,} {form}"
 
     def __call__(self, pair: Pair) -> Pair:
         per_path, shared = (jax.tree.leaves(eqx.filter(part, eqx.is_array)) for part in pair)

@@ -15,7 +15,7 @@ from compiling import on_kernel
 from draws.choices import lattice
 from draws.scales import scaled_program
 
-from cumulax._runtime.kernel import translate
+from cumulax._runtime.kernel import program, translate
 from cumulax._runtime.kernel.program import Program
 
 ROUNDS = range(*map(int, os.environ.get("CUMULAX_ROUNDS", "0-2").split("-")))
@@ -102,6 +102,12 @@ def compare(names, seed, paths=None, forward=True):
 
 @pytest.mark.parametrize("seed", range(PROGRAMS * ROUNDS.start, PROGRAMS * ROUNDS.stop))
 def test_a_random_program(seed):
+    compare(steps(seed), seed)
+
+
+@pytest.mark.parametrize("seed", range(PROGRAMS * ROUNDS.start, PROGRAMS * ROUNDS.stop))
+def test_a_random_program_with_loops(seed, monkeypatch):
+    monkeypatch.setattr(program, "FEW", (1 + seed // PROGRAMS % 4,))
     compare(steps(seed), seed)
 
 

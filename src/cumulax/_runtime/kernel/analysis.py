@@ -92,5 +92,6 @@ class Survey:
         self.uses = collections.Counter(arg for node in self.keep for arg in operands(node))
         read = dict.fromkeys(node.attr.buffer for node in self.nodes if node.op == "load")
         self.columns = [buffer for buffer in read if buffer.kind == "scratch"]
+        self.has_blocks = any(node.size for node in self.nodes)
         seeds = [*per_path, *self.columns, *(node for node in self.nodes if node.op == "path")]
         self.varying = reached(self.keep, seeds, operands)

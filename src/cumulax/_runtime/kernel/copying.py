@@ -47,7 +47,7 @@ class Copier:
         opened = self.graph.open(self.get(loop.first), loop.bound)
         self.new[loop.index] = opened.index
         for carry in self.carries(loop):
-            self.new[carry] = opened.carry(self.get(carry.args[0]))
+            self.new[carry] = opened.carry(self.get(carry.args[0]), carry.size)
         return opened
 
     def leave(self, loop: Loop, more: dict[Node, Node]) -> list[Node]:

@@ -19,6 +19,7 @@ import numpy as np
 from ..._common.machine import cores
 from . import analysis, ffi, native, sharing, threads
 from .emit import Emitter
+from .emit_blocks import BlockEmitter
 from .graph import Graph
 from .guard import compiling, describe
 from .instructions import width
@@ -72,10 +73,10 @@ def launcher(graph: Graph, paths: int) -> Callable:
 
 def _emitter(graph: Graph, paths: int) -> Emitter:
     survey = analysis.Survey(graph)
-    if paths == 1:
-        return Emitter(survey, 1)
     double = any(buffer.dtype == "f8" for buffer in graph.outputs)
     lanes = native.vector_bytes() // (8 if double else 4)
+    if paths == 1 or survey.has_blocks:
+        return BlockEmitter(survey, 1 if paths == 1 else lanes, vector=lanes)
     if paths > sharing.FEWEST and sharing.is_worthwhile(survey):
         return sharing.SharingEmitter(survey, 2 * lanes)
     small = len(survey.varying) < _LATENT and paths >= 8 * lanes * cores()

@@ -71,6 +71,7 @@ class Emitter:
             alike = operand.loop is node.loop and (operand in self.varying) == (
                 node in self.varying
             )
+            alike &= operand.size == node.size
             return operand.op in ops and alike and self.uses[operand] == 1
 
         for arg in node.args[::-1] if node.dtype[0] == "f" else ():
@@ -90,9 +91,9 @@ class Emitter:
             return literal(0, node.dtype, lanes)
         if lanes == self.lanes_of(node):
             return self.values[node]
-        if node not in self.recent:
-            self.recent[node] = self.text.splat(self.values[node], node.dtype, lanes)
-        return self.recent[node]
+        if (node, lanes) not in self.recent:
+            self.recent[node, lanes] = self.text.splat(self.values[node], node.dtype, lanes)
+        return self.recent[node, lanes]
 
     def body(self, loop: Loop) -> None:
         self.run(node for node in loop.nodes if node in self.keep)
@@ -104,7 +105,10 @@ class Emitter:
             elif node.op in analysis.STORES:
                 self.store(node)
             elif node.op not in ("token", "unset") and node not in self.skipped:
-                self.values[node] = self.compute(node, self.lanes_of(node))
+                self.define(node)
+
+    def define(self, node: Node) -> None:
+        self.values[node] = self.compute(node, self.lanes_of(node))
 
     def compute(self, node: Node, lanes: int) -> str:
         text, op, dtype = self.text, node.op, node.dtype
@@ -115,7 +119,7 @@ class Emitter:
         if node in self.fused:
             return self.fused_sum(node, lanes)
         if op == "select":
-            each = node.args[0] in self.varying
+            each = node.args[0] in self.varying or node.args[0].size > 0
             test = self.get(node.args[0], lanes if each else 1)
             yes, no = (self.get(arg, lanes) for arg in node.args[1:])
             return text.select(dtype, lanes, test, yes, no, each)
@@ -160,15 +164,15 @@ class Emitter:
 
     def addresses(self, access: Node) -> list[str]:
         """The addresses of a load or store: one for all lanes, or one for each."""
-        (buffer, stride, offset), text = access.attr, self.text
-        index, start = access.args[0], None
+        (buffer, stride, offset, _), text = access.attr, self.text
+        index, start, last = access.args[0], None, buffer.size // max(stride, 1) - 1
         if buffer.kind == "scratch":
             base, step, within = self.columns[buffer]
             key: Any = base, index, stride
-            stride, offset, last = stride * step, offset * step + within, buffer.size - 1
+            stride, offset = stride * step, offset * step + within
         else:
             start = None if buffer.kind == "constant" else access.args[-1]
-            key, last = (buffer, index, stride), buffer.size // max(stride, 1) - 1
+            key = buffer, index, stride
         if key not in self.recent:
             lanes = self.lanes if index in self.varying or start in self.varying else 1
             row = self.row(index, stride, last)
@@ -213,8 +217,10 @@ class Emitter:
         return self.text.join([self.text.load(a, buffer.dtype) for a in addresses], buffer.dtype)
 
     def store(self, node: Node) -> None:
+        self.store_at(node, self.addresses(node), self.get(node.args[1], self.lanes))
+
+    def store_at(self, node: Node, addresses: list[str], value: str) -> None:
         text, lanes, dtype = self.text, self.lanes, node.attr.buffer.dtype
-        addresses, value = self.addresses(node), self.get(node.args[1], lanes)
         if node.op == "add_to" or self.mask:
             old = self.load(node, addresses)
             value = (

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
-from . import analysis, slopes
+from . import analysis, blocks, slopes
 from .copying import Copier
 from .graph import Buffer, Graph, Loop, Node
 
@@ -50,6 +50,8 @@ class _Forward(Copier):
             return self.graph.load(place, *map(self.get, node.args))
         if node.op == "select":
             return self.get(node.args[0]).where(*map(self.tangent, node.args[1:]))
+        if node.op in blocks.MOVING:
+            return blocks.tangent(node, self.get, list(map(self.tangent, node.args)))
         if node.op == "inside":
             return self.graph.again(node, [self.tangent(node.args[0])])
         terms = (
@@ -63,7 +65,7 @@ class _Forward(Copier):
         opened = self.enter(loop)
         moving = [carry for carry in self.carries(loop) if carry in self.active]
         for carry in moving:
-            self.tangents[carry] = opened.carry(self.tangent(carry.args[0]))
+            self.tangents[carry] = opened.carry(self.tangent(carry.args[0]), carry.size)
         self.body(loop)
         results = self.leave(loop, {self.tangents[c]: self.tangent(loop.next[c]) for c in moving})
         self.tangents.update(zip((loop.result[c] for c in moving), results, strict=True))

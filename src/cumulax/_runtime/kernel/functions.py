@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 from numpy.polynomial import Chebyshev, Polynomial
 
+from .blocks import reduced
 from .graph import Node
 
 # Adding this rounds a number to a whole one, and leaves that in the sum's lowest bits.
@@ -282,8 +283,13 @@ def remainder(a: Node, b: Node) -> Node:
     def is_far(size: Node) -> Node:
         return (size * 2.0**-52 > step) & (step >= _TINY)
 
-    size = graph.open(is_far(abs(a))).carry(abs(a))
+    def any_is_far(size: Node) -> Node:
+        far = is_far(size)
+        return reduced("or", far, far.size) if far.size else far
+
+    size = graph.open(any_is_far(abs(a))).carry(abs(a), a.size or b.size)
     exponent = (_bits(size) & ~fraction) - (50 << 52)
     smaller = less_multiples(size, _bits(exponent | (_bits(step) & fraction)))
-    (size,) = graph.close({size: smaller}, is_far(smaller))
+    smaller = is_far(size).where(smaller, size)
+    (size,) = graph.close({size: smaller}, any_is_far(smaller))
     return _odd(a, less_multiples(size, step))

@@ -11,6 +11,7 @@ import numpy as np
 from . import native
 from .analysis import Survey
 from .emit import Emitter
+from .emit_blocks import BlockEmitter
 from .graph import Graph, Unsupported
 from .guard import compiling
 
@@ -39,7 +40,7 @@ class Launch:
     def of(cls, graph: Graph, paths: int) -> "Launch":
         if (count := len(graph.inputs) + len(graph.outputs) + 1) > _MOST_OPERANDS:
             raise Unsupported(f"it has {count} arrays, and a GPU's launch takes {_MOST_OPERANDS}")
-        emitter = Emitter(Survey(graph), 1, threads=BLOCK)
+        emitter = BlockEmitter(Survey(graph), 1, threads=BLOCK)
         text = _module(emitter)
         name = f"cumulax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
         blocks = min(-(-paths // BLOCK), max(_SCRATCH_BYTES // (emitter.scratch + 1), 1))

@@ -1,4 +1,4 @@
-"""One path's program, as scalar operations in nested loops.
+"""One path's program, as operations on scalars and on `blocks`, in nested loops.
 
 A node is built once for each operation and operands, with constants folded, and lies in the
 outermost loop that holds its operands. Types are NumPy's codes, such as "f8", "i4" and "b1".
@@ -12,7 +12,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ INDEX, BOOL = "i4", "b1"
 _COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
 _COMMUTING = frozenset(("and", "or", "xor", "eq", "ne", "max", "min"))
 _NORMAL = {code: (float(np.finfo(code).tiny), float(np.finfo(code).max)) for code in ("f4", "f8")}
-_FOLDED: dict[str, Any] = {
+FOLDED: dict[str, Any] = {
     **_COMPARISONS,
     **{name: getattr(np, name) for name in ("sqrt", "abs", "floor", "ceil", "trunc", "rint")},
     **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
@@ -35,6 +35,10 @@ _FOLDED: dict[str, Any] = {
 
 class Unsupported(Exception):
     """The kernel does not support this program. The message says why."""
+
+
+class TooLarge(Unsupported):
+    """The program has too many operations to be written out."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -51,21 +55,33 @@ class Buffer:
 
 
 class Place(NamedTuple):
-    """The entry `stride * index + offset` of a buffer."""
+    """The entry `stride * index + offset` of a buffer, or a block of `size` from there on."""
 
     buffer: Buffer
     stride: int = 1
     offset: int = 0
+    size: int = 0
+
+
+class Layout(NamedTuple):
+    """The sizes of an operation of `blocks` and of its operands, its table, and a row's width."""
+
+    size: int
+    operands: tuple[int, ...]
+    table: bytes = b""
+    width: int = 1
 
 
 class Node:
-    """A scalar, or a statement: a "store", an "add_to" or a "loop"."""
+    """A scalar, a block of `size` entries, or a statement: a "store", an "add_to" or a "loop"."""
 
-    __slots__ = ("args", "attr", "dtype", "graph", "id", "loop", "op")
+    __slots__ = ("args", "attr", "dtype", "graph", "id", "loop", "op", "size")
 
-    def __init__(self, loop: "Loop", op: str, args: tuple, attr: Any, dtype: str) -> None:
+    def __init__(
+        self, loop: "Loop", op: str, args: tuple, attr: Any, dtype: str, size: int = 0
+    ) -> None:
         self.graph, self.loop, self.id = loop.graph, loop, next(loop.graph.ids)
-        self.op, self.args, self.attr, self.dtype = op, args, attr, dtype
+        self.op, self.args, self.attr, self.dtype, self.size = op, args, attr, dtype, size
 
     def like(self, value: Any) -> "Node":
         return value if type(value) is Node else self.graph.const(value, self.dtype)
@@ -155,8 +171,8 @@ class Loop:
         self.kept: Node | None = None
         self.index = Node(self, "index", (), None, INDEX)
 
-    def carry(self, start: Node) -> Node:
-        return Node(self, "carry", (start,), None, start.dtype)
+    def carry(self, start: Node, size: int = 0) -> Node:
+        return Node(self, "carry", (start,), None, start.dtype, size)
 
     def outwards(self) -> Iterator["Loop"]:
         """This loop and those round it, without the whole program."""
@@ -175,10 +191,14 @@ class Loop:
 
 
 class Graph:
-    """Builds a program. More than `limit` nodes raise `Unsupported`."""
+    """Builds a program. More than `limit` nodes raise `TooLarge`.
 
-    def __init__(self, limit: float = math.inf) -> None:
-        self.ids, self.limit = itertools.count(), limit
+    An array of more than `few` entries is kept in blocks. `named` holds the nodes of such arrays.
+    """
+
+    def __init__(self, limit: float = math.inf, few: float = math.inf) -> None:
+        self.ids, self.limit, self.few = itertools.count(), limit, few
+        self.named: dict[int, Node] = {}
         self.root = self.current = Loop(self, None, 1, True)
         self.known: dict[tuple, Node] = {}
         self.inputs: list[Buffer] = []
@@ -215,9 +235,11 @@ class Graph:
     ) -> Node:
         """A node that is neither shared nor moved out of its loop."""
         node = Node(loop or self.current, op, args, attr, dtype)
+        for part in (attr,) if isinstance(attr, tuple) else args:
+            node.size = node.size or part.size  # type: ignore[attr-defined]
         node.loop.nodes.append(node)
         if node.id > self.limit:
-            raise Unsupported("the program is too large to be worth compiling")
+            raise TooLarge("the program is too large to be worth compiling")
         return node
 
     def apply(self, op: str, *args: Node) -> Node:
@@ -225,9 +247,9 @@ class Graph:
         first, last = args[0], args[-1]
         dtype = BOOL if op in _COMPARISONS else first.dtype
         by_zero = op in ("div", "rem") and last.attr == 0  # NumPy's integers differ from XLA's.
-        if first.op == last.op == "const" and op in _FOLDED and (dtype[0] == "f" or not by_zero):
+        if first.op == last.op == "const" and op in FOLDED and (dtype[0] == "f" or not by_zero):
             with np.errstate(all="ignore"):
-                value = _FOLDED[op](*(np.asarray(arg.attr, arg.dtype) for arg in args))
+                value = FOLDED[op](*(np.asarray(arg.attr, arg.dtype) for arg in args))
             return self.const(value.item(), dtype)
         if op in ("and", "or") and dtype == BOOL:
             for one, other in ((first, last), (last, first)):
@@ -331,6 +353,19 @@ class Graph:
             return self.const(a.attr, dtype)
         return self.node("convert", (a,), None, dtype)
 
+    def moving(self, op: str, args: Sequence[Node], layout: Layout) -> Node:
+        """One of the operations of `blocks`. A scalar in a block's place is spread over one."""
+        dtype, zeros = args[0].dtype, [arg.op == "const" and arg.attr == 0 for arg in args]
+        if all(zeros) or (any(zeros) and op in ("product", "dots")):
+            return self.const(0, dtype)
+        pairs = zip(args, layout.operands, strict=True)
+        return self.node(
+            op, tuple(a if a.size == n else self.copy(a, n) for a, n in pairs), layout, dtype
+        )
+
+    def copy(self, a: Node, size: int) -> Node:
+        return self.node("spread", (a,), Layout(size, (a.size,)), a.dtype)
+
     def again(self, node: Node, args: list[Node]) -> Node:
         """Repeat the operation of a node from another graph, on these operands."""
         op = node.op
@@ -340,8 +375,10 @@ class Graph:
             return self.scale(node.attr, *args)
         if op == "convert":
             return self.convert(args[0], node.dtype)
-        if op in _FOLDED:
+        if op in FOLDED:
             return self.apply(op, *args)
+        if args and type(node.attr) is Layout:
+            return args[0] if op == "spread" else self.moving(op, args, node.attr)
         if op in ("token", "inside"):
             return self.pinned(op, tuple(args), None, node.dtype)
         return self.node(op, tuple(args), node.attr, node.dtype)
@@ -349,9 +386,9 @@ class Graph:
     def load(self, place: Place, index: Node, token: Node | None = None) -> Node:
         """A read of scratch names a `token` that was made after the stores that it must see."""
         if index.op == "const":
-            place = Place(place.buffer, 0, place.stride * index.attr + place.offset)
+            place = place._replace(stride=0, offset=place.stride * index.attr + place.offset)
             index = index.like(0)
-            if place.buffer.kind == "constant":
+            if place.buffer.kind == "constant" and not place.size:
                 return self.const(place.buffer.key.flat[place.offset].item(), place.buffer.dtype)
         return self.node("load", (index, token) if token else (index,), place, place.buffer.dtype)
 
@@ -379,12 +416,15 @@ class Graph:
         loop = self.current
         assert loop.parent is not None
         loop.again = again or (loop.index + 1 < loop.bound if loop.exact else loop.first.like(0))
-        loop.next, self.current = dict(changes), loop.parent
+        # Blocks are carried in place, so one that becomes another must be copied first.
+        swapped = {c: n for c, n in changes.items() if n.size and n.op == "carry" and n is not c}
+        loop.next = {**changes, **{c: self.copy(n, n.size) for c, n in swapped.items()}}
+        self.current = loop.parent
         loop.statement = self.pinned("loop", (), loop)
-        loop.result = {c: Node(loop.parent, "result", (), c, c.dtype) for c in changes}
+        loop.result = {c: Node(loop.parent, "result", (), c, c.dtype, c.size) for c in changes}
         # After a pass that is sure to be made, carries that were given one value are one.
-        alike: dict[Node, Node] = {}
-        keys = changes.values() if loop.exact else changes
+        alike: dict[Any, Node] = {}
+        keys = [(n, c.size) for c, n in changes.items()] if loop.exact else changes
         return list(map(alike.setdefault, keys, loop.result.values()))
 
 

@@ -1,5 +1,6 @@
 """JAX's primitives that read, write or sort by an index which may be known only at run time."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import arrays
-from .arrays import Table, Value, boxed, clamped, each, whole
+from .arrays import Table, Value, boxed, clamped, each, moved, whole
 from .declaring import ANY, NUMBERS, Context, Rule, is_none
 from .entrywise import maximum, minimum, sorts_before, sorts_no_later
 from .graph import BOOL, INDEX, Graph, Node
@@ -19,13 +20,13 @@ def window(graph: Graph, x: Value, starts: Sequence[Node], sizes: Sequence[int])
         if size == x.shape[axis]:
             continue
         first = clamped(start, x.shape[axis] - size)
-        source = np.moveaxis(whole(x), axis, 0) if axis else x
+        source = moved(functools.partial(np.moveaxis, source=axis, destination=0), x) if axis else x
         if first.op == "const" and not isinstance(source, Table):
-            block = source[first.attr : first.attr + size]
+            block = moved(operator.itemgetter(slice(first.attr, first.attr + size)), source)
         else:
             table = arrays.as_table(graph, source)
-            block = np.stack([table.row(first + offset) for offset in range(size)])
-        x = np.moveaxis(block, 0, axis)
+            block = arrays.stacked([table.row(first + offset) for offset in range(size)])
+        x = moved(functools.partial(np.moveaxis, source=0, destination=axis), block)
     return x
 
 
@@ -48,8 +49,16 @@ def _windows(
         yield place, starts, inside
 
 
-def _gather(c: Context, x: Value, indices: Value) -> np.ndarray:
-    numbers, gathered = c.dimension_numbers, np.empty(c.shape, object)
+def _canvas(c: Context) -> tuple[Callable, Callable]:
+    """Functions from a value to a NumPy array that can be written into, and back."""
+    if arrays.is_large(c.graph, c.shape):
+        return arrays.handles, functools.partial(arrays.from_handles, c.graph)
+    return whole, boxed
+
+
+def _gather(c: Context, x: Value, indices: Value) -> Value:
+    numbers, (entries, value_of) = c.dimension_numbers, _canvas(c)
+    gathered = np.empty(c.shape, object if entries is whole else int)
     count = len(numbers.offset_dims)
     view = np.moveaxis(gathered, numbers.offset_dims, range(gathered.ndim - count, gathered.ndim))
     batch = numbers.operand_batching_dims, numbers.start_indices_batching_dims
@@ -60,11 +69,15 @@ def _gather(c: Context, x: Value, indices: Value) -> np.ndarray:
         if c.mode.name == "FILL_OR_DROP" and not (inside.op == "const" and inside.attr):
             filler = boxed(c.graph.const(np.asarray(c.fill_value).item(), c.dtype))
             block = each(inside.where, block, filler)
-        view[(*place, ...)] = whole(block).reshape(view.shape[view.ndim - count :])
-    return gathered
+        view[(*place, ...)] = entries(block).reshape(view.shape[view.ndim - count :])
+    return value_of(gathered)
 
 
-def _write(x: np.ndarray, block: np.ndarray, starts: Sequence, wanted: Node, join: Any) -> None:
+def _write(
+    c: Context, x: np.ndarray, block: np.ndarray, starts: Sequence, wanted: Node, join: Any
+) -> None:
+    """`x` and `block` are in the form of `_canvas`."""
+    entries, value_of = _canvas(c)
     rooms = [size - extent for size, extent in zip(x.shape, block.shape, strict=True)]
     firsts = list(map(clamped, starts, rooms))
     counts = [1 if f.op == "const" or not r else r + 1 for f, r in zip(firsts, rooms, strict=True)]
@@ -75,23 +88,25 @@ def _write(x: np.ndarray, block: np.ndarray, starts: Sequence, wanted: Node, joi
             here &= first.apply("eq", k) if count > 1 else True
             parts.append(slice(k, k + size))
         place: Any = *parts, ...
-        old = x[place]
-        old[...] = each(here.where, each(join, old, block), old)
+        old = value_of(x[place].copy())
+        x[place] = entries(each(here.where, each(join, old, value_of(block)), old))
 
 
 def _second(old: Node, new: Node) -> Node:
     return new
 
 
-def _update(c: Context, x: Value, block: Value, *starts: Value) -> np.ndarray:
-    updated = whole(x).copy()
-    _write(updated, whole(block), _scalars(starts), c.graph.const(True, BOOL), _second)
-    return updated
+def _update(c: Context, x: Value, block: Value, *starts: Value) -> Value:
+    entries, value_of = _canvas(c)
+    updated = entries(x).copy()
+    _write(c, updated, entries(block), _scalars(starts), c.graph.const(True, BOOL), _second)
+    return value_of(updated)
 
 
 def _scatter(join: Callable) -> Callable:
-    def rule(c: Context, x: Value, indices: Value, updates: Value) -> np.ndarray:
-        numbers, updated, blocks = c.dimension_numbers, whole(x).copy(), whole(updates)
+    def rule(c: Context, x: Value, indices: Value, updates: Value) -> Value:
+        entries, value_of = _canvas(c)
+        numbers, updated, blocks = c.dimension_numbers, entries(x).copy(), entries(updates)
         window_axes = numbers.update_window_dims
         thin = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
         widths = (blocks.shape[axis] for axis in window_axes)
@@ -103,8 +118,8 @@ def _scatter(join: Callable) -> Callable:
         axes = numbers.scatter_dims_to_operand_dims
         for place, starts, inside in _windows(c, indices, updated.shape, sizes, axes, batch):
             wanted = inside | (c.mode.name == "CLIP")
-            _write(updated, blocks[(*place, ...)].reshape(sizes), starts, wanted, join)
-        return updated
+            _write(c, updated, blocks[(*place, ...)].reshape(sizes), starts, wanted, join)
+        return value_of(updated)
 
     return rule
 

@@ -6,6 +6,7 @@ Pointers are written with their types, which every version of LLVM reads.
 import functools
 import itertools
 import struct
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .graph import BOOL
@@ -114,6 +115,62 @@ class Text:
         return self.let(
             f"shufflevector {typed} {first}, {typed} undef, <{lanes} x i32> zeroinitializer"
         )
+
+    def shuffle(self, value: str, dtype: str, lanes: int, places: Sequence[int] | Any) -> str:
+        """The vector of the value's lanes at these places."""
+        if list(places) == list(range(lanes)):
+            return value
+        if lanes == 1:
+            return self.splat(value, dtype, len(places))
+        typed = kind(dtype, lanes)
+        if len(places) == 1:
+            return self.let(f"extractelement {typed} {value}, i32 {places[0]}")
+        mask = f"<{len(places)} x i32> <{', '.join(f'i32 {place}' for place in places)}>"
+        return self.let(f"shufflevector {typed} {value}, {typed} undef, {mask}")
+
+    def plus(self, a: Any, b: Any) -> Any:
+        """The sum of two indices, each a number or a name."""
+        if isinstance(a, int) and isinstance(b, int):
+            return a + b
+        return self.let(f"add i64 {a}, {b}") if a and b else a or b
+
+    def times(self, a: Any, factor: int) -> Any:
+        return a * factor if isinstance(a, int) else self.let(f"mul i64 {a}, {factor}")
+
+    def loop(
+        self,
+        start: Any,
+        end: Any,
+        step: int,
+        body: Callable,
+        carry: tuple[str, str, int] | None = None,
+    ) -> Any:
+        """Write `body(index)` as a loop over a range.
+
+        A `carry` is a first value with its type and lanes. `body(index, value)` then gives the next
+        value, and the last is returned.
+        """
+        first = carry[:1] if carry else ()
+        if isinstance(start, int) and isinstance(end, int) and end <= start + step:
+            return body(start, *first) if start < end else carry and carry[0]
+        head, inside, after, before = self.name(), self.name(), self.name(), self.block
+        index, value = f"%{self.name()}", f"%{self.name()}"
+        self.lines.append(f"br label %{head}")
+        self.label(head)
+        self.lines.append("")
+        phis, more = len(self.lines) - 1, self.let(f"icmp slt i64 {index}, {end}")
+        self.lines.append(f"br i1 {more}, label %{inside}, label %{after}")
+        self.label(inside)
+        later = body(index, value) if carry else body(index)
+        rows = [(index, "i64", start, self.plus(index, step))]
+        rows += [(value, kind(*carry[1:]), carry[0], later)] if carry else []
+        self.lines[phis] = "\n".join(
+            f"{name} = phi {typed} [{old}, %{before}], [{new}, %{self.block}]"
+            for name, typed, old, new in rows
+        )
+        self.lines.append(f"br label %{head}")
+        self.label(after)
+        return value
 
     def split(self, value: str, dtype: str, lanes: int) -> list[str]:
         if lanes == 1:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Value, each, shaped, whole
+from .arrays import Value, shaped, whole
 from .declaring import FLOATS, Context, Rule
 from .graph import INDEX, Node
 
@@ -14,8 +14,9 @@ from .graph import INDEX, Node
 def _batched(rule: Callable) -> Callable:
     def batched(c: Context, *matrices: Value) -> Any:
         results = [np.empty(var.aval.shape, object) for var in c.eqn.outvars]
+        entries = list(map(whole, matrices))
         for place in np.ndindex(matrices[0].shape[:-2]):
-            parts = rule(c, *(whole(matrix)[place] for matrix in matrices))
+            parts = rule(c, *(matrix[place] for matrix in entries))
             for array, part in zip(results, parts, strict=True):
                 array[place] = part
         return results if c.eqn.primitive.multiple_results else results[0]
@@ -35,7 +36,7 @@ def _cholesky(c: Context, a: np.ndarray) -> list[np.ndarray]:
         for i in range(j + 1, len(a)):
             low[i, j] = _less_products(a[i, j], low[i, :j], low[j, :j]) * (1 / low[j, j])
     definite, below = low[-1, -1] > 0, np.tril_indices(len(a))
-    low[below] = each(lambda node: definite.where(node, math.nan), low[below])
+    low[below] = [definite.where(node, math.nan) for node in low[below]]
     return [low]
 
 
@@ -62,7 +63,7 @@ def _lu(c: Context, a: np.ndarray) -> list[np.ndarray]:
             best, pivot = larger.where(abs(a[i, k]), best), larger.where(i, pivot)
         for i in range(k + 1, rows):
             swap = pivot.apply("eq", i).where
-            a[k], a[i] = each(swap, a[i], a[k]), each(swap, a[k], a[i])
+            a[k], a[i] = list(map(swap, a[i], a[k])), list(map(swap, a[k], a[i]))
         divisor = a[k, k].apply("eq", 0).where(1, a[k, k])
         for i in range(k + 1, rows):
             a[i, k] /= divisor

@@ -1,5 +1,6 @@
 """One path's function and its derivatives, each translated when it is first needed."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,13 +8,15 @@ import jax
 
 from . import analysis
 from .forward import forward
-from .graph import Graph, Unsupported
+from .graph import Graph, TooLarge, Unsupported
 from .guard import compiling
 from .reverse import reverse
 from .translate import translate
 
 # Translating also builds nodes that nothing needs, up to about this many for each that is.
 _WASTE = 6
+# The most entries of an array that is kept as scalars: at the first attempt, and at the second.
+FEW = (math.inf, 16)
 
 
 class Program:
@@ -38,19 +41,28 @@ class Program:
 
     @classmethod
     def of(cls, closed: Any, most: float, long: bool = False) -> "Program":
-        """The program of a jaxpr. Translating it stops once it must exceed `most` operations.
+        """The program of a jaxpr: written out if that takes `most` operations, or else with loops.
 
         For a `long` job it unrolls more loops, which compiles more slowly and runs faster.
         """
         plain: dict[str, Graph] = {}
+        fews = list(FEW)
 
         def build(derivatives: int, platform: str) -> Graph:
             if platform in plain:
                 return plain[platform]
-            # A GPU's driver takes ever longer to assemble more code. And with one form for every
-            # batch, a check on a few paths is a check of the kernel that runs on all.
-            unrolled, limit = long and platform == "cpu", _WASTE * most * (1 + derivatives)
-            graph, custom = translate(closed, platform, derivatives, limit, unrolled)
+            graph = Graph(_WASTE * most * (1 + derivatives), fews[0])
+            try:
+                # A GPU's driver takes ever longer to assemble more code. And with one form for
+                # every batch, a check on a few paths is a check of the kernel that runs on all.
+                custom = translate(graph, closed, platform, derivatives, long and platform == "cpu")
+                if not derivatives and (size := _size(graph)) > most:
+                    raise TooLarge(f"its {size:,} operations are not worth compiling")
+            except TooLarge:
+                if len(fews) == 1:
+                    raise
+                fews.pop(0)
+                return build(derivatives, platform)
             plain.update({} if custom else {platform: graph})
             return graph
 
@@ -64,9 +76,12 @@ class Program:
             return self._graphs[key]
 
     def size(self) -> int:
-        """The approximate number of scalar operations that it compiles to."""
-        graph = self.graph()
-        return len(analysis.needed(graph, graph.outputs, analysis.values))
+        """The approximate number of operations that it compiles to, on scalars or on blocks."""
+        return _size(self.graph())
+
+    @property
+    def has_loops(self) -> bool:
+        return self.graph().few < math.inf
 
     def forward(self, moved: tuple[int, ...], wanted: tuple[int, ...]) -> "Program":
         given = [self.inputs[index] for index in moved]
@@ -111,3 +126,7 @@ class Program:
         return self._derived.setdefault(
             origin, Program([*self.inputs, *given], outputs, build, origin)
         )
+
+
+def _size(graph: Graph) -> int:
+    return len(analysis.needed(graph, graph.outputs, analysis.values))

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from . import analysis, slopes
+from . import analysis, blocks, slopes
 from .copying import Copier
 from .graph import BOOL, INDEX, Buffer, Graph, Loop, Node, Place
 
@@ -34,14 +34,17 @@ class _Tape:
         self.columns: dict[Any, Buffer] = {}
         self.inner: dict[Loop, _Tape] = {}
 
-    def place(self, key: Any, dtype: str) -> Place:
-        return Place(self.columns.setdefault(key, Buffer("scratch", dtype, self.size, self)))
+    def place(self, key: Node | Loop | str) -> Place:
+        """A key that is no node stands for a count. A block has a table to itself."""
+        dtype, size = (key.dtype, key.size) if isinstance(key, Node) else (INDEX, 0)
+        column = Buffer("scratch", dtype, self.size * (size or 1), (self, key) if size else self)
+        return Place(self.columns.setdefault(key, column), size or 1, 0, size)
 
-    def write(self, key: Any, row: Node, value: Node) -> None:
-        self.graph.store(self.place(key, value.dtype), row, value)
+    def write(self, key: Node | Loop | str, row: Node, value: Node) -> None:
+        self.graph.store(self.place(key), row, value)
 
-    def read(self, key: Any, dtype: str, row: Node, token: Node) -> Node:
-        return self.graph.load(self.place(key, dtype), row, token)
+    def read(self, key: Node | Loop | str, row: Node, token: Node) -> Node:
+        return self.graph.load(self.place(key), row, token)
 
 
 class _Reverse(Copier):
@@ -113,7 +116,7 @@ class _Reverse(Copier):
         """Compute the values of one pass again, from its row of the tape."""
         token = self.graph.token()
         for carry in self.carries(loop) if tape else ():
-            self.new[carry] = tape.read(carry, carry.dtype, row, token)  # type: ignore[union-attr]
+            self.new[carry] = tape.read(carry, row, token)  # type: ignore[union-attr]
         for node in (node for node in loop.nodes if node in self.keep):
             inner = node.attr
             if node is loop.kept:
@@ -125,32 +128,48 @@ class _Reverse(Copier):
                 self.taped[inner] = inner_tape, self.zero, self.run(inner, inner_tape, self.zero)
             else:
                 for result in (inner.result[carry] for carry in self.carries(inner)):
-                    self.new[result] = tape.read(result, result.dtype, row, token)
-                count = (
-                    row.like(inner.bound) if inner.exact else tape.read(inner, INDEX, row, token)
-                )
+                    self.new[result] = tape.read(result, row, token)
+                count = row.like(inner.bound) if inner.exact else tape.read(inner, row, token)
                 self.taped[inner] = tape.inner.get(inner), row * (inner.bound or 0), count
 
     def pull_back(self, loop: Loop, adjoints: dict[Node, Node]) -> None:
         """Pull `adjoints` back through one pass, to its carries and to what lies outside it."""
+        # The gathers of a block wait here, so that their adjoints are scattered in one operation.
+        gathers: dict[Node, list[tuple[Node, Node]]] = {}
+
+        def settle(*sources: Node) -> None:
+            for source in sources:
+                self.accumulate(adjoints, source, blocks.scattered(gathers.pop(source)))
+
         for node in reversed(loop.nodes):
+            settle(*(gathers if node.op == "loop" else gathers.keys() & {node}))
             if node.op == "loop":
                 if node.attr in self.busy:
                     self.pull_back_loop(node.attr, adjoints)
             elif node.op == "store" and node in self.active:
-                self.accumulate(adjoints, node.args[1], self.take(node))
+                self.accumulate(adjoints, node.args[1], self.take(node), node.size)
             elif (adjoint := adjoints.pop(node, None)) is None:
                 continue
             elif node.op == "load":
                 self.graph.pinned("add_to", (self.get(node.args[0]), adjoint), self.dual(node))
+            elif node.op == blocks.GATHER:
+                gathers.setdefault(node.args[0], []).append((node, adjoint))
+            elif node.op in blocks.MOVING:
+                for pair in zip(node.args, blocks.cotangents(node, self.get, adjoint), strict=True):
+                    self.accumulate(adjoints, *pair)
             else:
                 for place in slopes.places(node):
                     if (arg := node.args[place]) in self.active:
                         share = slopes.along(node, place, self.get, adjoint)
-                        self.accumulate(adjoints, arg, share.to(arg.dtype))
+                        self.accumulate(adjoints, arg, share.to(arg.dtype), node.size)
+        settle(*gathers)
 
-    def accumulate(self, adjoints: dict[Node, Node], node: Node, share: Node) -> None:
+    def accumulate(
+        self, adjoints: dict[Node, Node], node: Node, share: Node, size: int = 0
+    ) -> None:
+        """A scalar that stood for a block of `size` entries gets the sum of their shares."""
         if node in self.active and not (share.op == "const" and share.attr == 0):
+            share = blocks.reduced("add", share, size) if size and not node.size else share
             adjoints[node] = adjoints[node] + share if node in adjoints else share
 
     def dual(self, access: Node) -> Place:
@@ -185,18 +204,18 @@ class _Reverse(Copier):
         carried = {}
         for carry in (carry for carry in loop.next if carry in self.active):
             last = adjoints.pop(loop.result[carry], self.graph.const(0, carry.dtype))
-            carried[carry] = opened.carry(last)
-            self.accumulate(inside, loop.next[carry], carried[carry])
+            carried[carry] = opened.carry(last, carry.size)
+            self.accumulate(inside, loop.next[carry], carried[carry], carry.size)
         self.pull_back(loop, inside)
         targets = [carry.args[0] for carry in carried]
         sums = {new: inside.pop(carry, new.like(0)) for carry, new in carried.items()}
         for node, share in inside.items():
-            total = opened.carry(share.like(0))
+            total = opened.carry(share.like(0), node.size)
             sums[total] = total + share
             targets.append(node)
         results = self.graph.close(sums | changes, wanted > 0)
         for target, result in zip(targets, results, strict=False):
-            self.accumulate(adjoints, target, result)
+            self.accumulate(adjoints, target, result, result.size)
 
     def first_checkpoint(self, loop: Loop) -> _Tape:
         tape = _Tape(self.graph, LONGEST if loop.bound else CHECKPOINTS)
@@ -211,11 +230,11 @@ class _Reverse(Copier):
         Each pass is left as a checkpoint if they all fit, and else the one halfway there.
         """
         token, unwritten = self.graph.token(), self.graph.current.index.apply("eq", 0)
-        start = tape.read("pass", INDEX, top, token)
+        start = tape.read("pass", top, token)
         opened = self.graph.open(unwritten | (start < wanted))
         now, goal, row = map(opened.carry, (start, start, top))
         carries = self.carries(loop)
-        self.new |= {c: opened.carry(tape.read(c, c.dtype, top, token)) for c in carries}
+        self.new |= {c: opened.carry(tape.read(c, top, token), c.size) for c in carries}
         self.new[loop.index] = now
         tape.write("pass", row, now)
         self.record(loop, tape, row)

@@ -24,10 +24,10 @@ class _Stretch(NamedTuple):
 
 
 def is_worthwhile(survey: analysis.Survey) -> bool:
-    """Whether the shared loops hold enough scalar work. A program with a tape cannot share."""
+    """Whether the shared loops hold enough scalar work. One with a tape or blocks cannot share."""
     scalars = (node for node in survey.nodes if node not in survey.varying and node.loop.depth)
     shared = sum(all(a.statement not in survey.varying for a in n.loop.outwards()) for n in scalars)
-    return not survey.columns and shared > 0.3 * len(survey.nodes)
+    return not (survey.columns or survey.has_blocks) and shared > 0.3 * len(survey.nodes)
 
 
 class SharingEmitter(Emitter):

@@ -57,7 +57,7 @@ _SLOPES: dict[str, tuple[Callable, ...]] = {
 
 def along(node: Node, place: int, get: Callable[[Node], Node], change: Node) -> Node:
     """`change` times the derivative by the operand at `place`. `get` gives a node's value."""
-    if node.op in ("add", "inside", "convert"):
+    if node.op in ("add", "inside", "convert", "spread"):
         return change
     if node.op == "scale":
         return change * node.attr

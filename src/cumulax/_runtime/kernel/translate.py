@@ -13,6 +13,7 @@ from . import arrays, entrywise, indexing, matrices, reductions, retracing, shap
 from .arrays import Table, Value, boxed, shaped, whole
 from .declaring import ANY, Context, Rule
 from .graph import BOOL, INDEX, Graph, Node, Unsupported
+from .large import Large, replaced
 from .retracing import floats, traced
 
 # Later JAXes have high-level primitives. The derivative of these is that of their expansion.
@@ -24,14 +25,11 @@ _WITH_TIES = ("cummax", "cummin", "scatter-max", "scatter-min")
 _UNROLLED_PASSES, _UNROLLED_NODES = 12, (2500, 15_000)
 
 
-def translate(
-    closed: Any, platform: str, derivatives: int, limit: float, long: bool
-) -> tuple[Graph, bool]:
-    """Return the graph, and whether it has custom derivatives.
+def translate(graph: Graph, closed: Any, platform: str, derivatives: int, long: bool) -> bool:
+    """Fill an empty graph, and return whether it has custom derivatives.
 
-    Those are translated through order `derivatives`. `limit` is the most nodes to build.
+    Those are translated through order `derivatives`.
     """
-    graph = Graph(limit)
     inputs = [
         arrays.stored(graph, graph.operand("input", arrays.code(a.dtype), a.size), a.shape)
         for a in closed.in_avals
@@ -39,7 +37,7 @@ def translate(
     translator = _Translator(graph, platform, derivatives, _UNROLLED_NODES[long])
     for aval, value in zip(closed.out_avals, translator.run(closed, inputs), strict=True):
         arrays.write(graph, graph.operand("output", arrays.code(aval.dtype), aval.size), value)
-    return graph, translator.custom
+    return translator.custom
 
 
 class _Translator:
@@ -72,7 +70,7 @@ class _Translator:
             return RULES[name].translate(self, eqn, args)
         results = RULES[name].translate(Context(self.graph, eqn), *args)
         results = results if eqn.primitive.multiple_results else [results]
-        results = [value if isinstance(value, Table) else boxed(value) for value in results]
+        results = list(map(boxed, results))
         return self.with_jacobians(eqn, args, results) if name in _WITH_TIES else results
 
     def call(self, eqn: Any, args: list[Value]) -> list[Value]:
@@ -125,11 +123,11 @@ class _Translator:
                 return results
         rows: list[Any] = [None] * length
         for index in range(length)[:: -1 if eqn.params["reverse"] else 1]:
-            results = self.run(body, [*consts, *start, *(whole(x)[index, ...] for x in xs)])
+            results = self.run(body, [*consts, *start, *(arrays.row_of(x, index) for x in xs)])
             start, rows[index] = results[:carried], results[carried:]
-        stacked = [var.aval.shape for var in eqn.outvars[carried:]]
-        columns = [[n for row in rows for n in whole(row[k]).flat] for k in range(len(stacked))]
-        return [*start, *map(shaped, columns, stacked)]
+        if not length:
+            return [*start, *(np.empty(var.aval.shape, object) for var in eqn.outvars[carried:])]
+        return [*start, *map(arrays.stacked, zip(*rows, strict=True))]
 
     def rolled(
         self, body: Any, consts: list, start: list, xs: list, length: int, reverse: bool
@@ -138,8 +136,8 @@ class _Translator:
         loop = self.graph.count(length)
         index, carries = length - 1 - loop.index if reverse else loop.index, self.carries(start)
         results = self.run(body, [*consts, *carries, *(table.row(index) for table in tables)])
-        rows = [whole(row) for row in results[len(start) :]]
-        sheets = [arrays.Sheet(self.graph, length, row) for row in rows]
+        rows, types = results[len(start) :], body.out_avals[len(start) :]
+        sheets = [arrays.Sheet(self.graph, (length, *a.shape), arrays.code(a.dtype)) for a in types]
         stores = [sheet.write(index, row) for sheet, row in zip(sheets, rows, strict=True)]
         last = self.close(carries, results)
         return [
@@ -174,18 +172,21 @@ class _Translator:
             results = self.close(self.carries(results), self.run(branch, given))
         return results
 
-    def inside(self, value: np.ndarray) -> Value:
+    def inside(self, value: np.ndarray | Large) -> Value:
         """Pin a value inside a branch, so that work on it is not hoisted out and always done.
 
         A value from outside the enclosing loop is left free, since hoisting then saves passes.
         """
         outer = self.graph.current.parent
-        kept = {
-            node: self.graph.pinned("inside", (node,), None, node.dtype)
-            for node in dict.fromkeys(value.flat)
-            if node.loop is outer and node.op != "const"
-        }
-        return arrays.each(lambda node: kept.get(node, node), value)
+
+        @functools.cache
+        def pinned(node: Node) -> Node:
+            free = node.loop is not outer or node.op == "const"
+            return node if free else self.graph.pinned("inside", (node,), None, node.dtype)
+
+        if isinstance(value, Large):
+            return replaced(value, pinned)
+        return shaped(list(map(pinned, value.flat)), value.shape)
 
     def while_loop(self, eqn: Any, args: list[Value]) -> list[Value]:
         tests, steps = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
@@ -212,13 +213,25 @@ class _Translator:
         return [last[0], boxed(~true.item()), *last[1:]]
 
     def carries(self, start: Sequence[Value]) -> list[Any]:
-        return [arrays.each(self.graph.current.carry, whole(value)) for value in start]
+        graph = self.graph
+
+        def carried(value: Value) -> Value:
+            firsts, sizes = arrays.parts(graph, value), arrays.part_sizes(graph, value.shape)
+            carries = list(map(graph.current.carry, firsts, sizes))
+            return arrays.from_parts(graph, carries, value.shape)
+
+        return list(map(carried, start))
 
     def close(self, carries: list, after: list, again: Node | None = None) -> list[Any]:
-        pairs = zip(carries, after, strict=False)
-        changes = {c: n for a, b in pairs for c, n in zip(a.flat, whole(b).flat, strict=True)}
-        results = iter(self.graph.close(changes, again))
-        return [shaped([next(results) for _ in range(c.size)], c.shape) for c in carries]
+        graph = self.graph
+        old, new = (
+            [arrays.parts(graph, x) for x in side[: len(carries)]] for side in (carries, after)
+        )
+        results = iter(graph.close(dict(zip(sum(old, []), sum(new, []), strict=True)), again))
+        return [
+            arrays.from_parts(graph, [next(results) for _ in nodes], carry.shape)
+            for nodes, carry in zip(old, carries, strict=True)
+        ]
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -239,7 +252,7 @@ def _scan_counts(eqn: Any) -> tuple[int, int]:
 
 
 def _is_constant(value: Value) -> bool:
-    return not isinstance(value, Table) and all(node.op == "const" for node in value.flat)
+    return isinstance(value, np.ndarray) and all(node.op == "const" for node in value.flat)
 
 
 def _single(flag: Value) -> Node:
