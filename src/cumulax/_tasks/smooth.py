@@ -58,7 +58,7 @@ def smooth(
     """
     check_arguments(model, data, method)
     if not method.capabilities.smoothing:
-        opening = f"`smooth` needs an expansion, not {type(method).__name__}. Use "
+        opening = f"{type(method).__name__} has no smoother. Use "
         choices = (
             Term.TRACKING,
             ", ",

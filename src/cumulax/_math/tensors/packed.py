@@ -44,7 +44,7 @@ def places(size: int, legs: np.ndarray, *ranks: int) -> np.ndarray:
         later = [[count(size - 1 - i, rank - k) for i in range(size)] for k in range(rank)]
         after = np.array(later, int).reshape(rank, size)[np.arange(rank), np.sort(kind)].sum(-1)
         place = (place + 1) * count(size, rank) - 1 - after
-    return place
+    return np.asarray(place)
 
 
 @cached_table

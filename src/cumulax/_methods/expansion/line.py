@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._common.arrays import stop_gradient
+from ..._common.trees import either
 from ..._math.solve.loop import loop
 from ..._math.solve.sweep import mapped, summed
 
@@ -184,7 +185,7 @@ def search(log_likelihood: Callable[[Array], Array], wanted: Array) -> Located:
         low = jnp.where(below, window.low - span * jnp.where(above, 0.5, 2.0), low)
         high = jnp.where(above, window.high + span * jnp.where(below, 0.5, 2.0), high)
         sharper = (worst > _SMOOTH) & (width < window.width) & ~below & ~above
-        centre, width = _either(sharper, (centre, width), (window.centre, window.width))
+        centre, width = either(sharper, (centre, width), (window.centre, window.width))
         width = jnp.where(below | above, high - low, width)
         # No window is narrower than rounding can resolve.
         least = 4 * jnp.finfo(low.dtype).eps * jnp.abs(best)
@@ -221,10 +222,6 @@ def _largest(values: Array, floor: float, *columns: Array) -> tuple[Array, ...]:
     place, top = jnp.argmax(values), values.max()
     there = (jax.lax.dynamic_index_in_dim(column, place, 0, False) for column in columns)
     return top, *(jnp.where(top > floor, entry, 0.0) for entry in there)
-
-
-def _either(condition: Array, chosen: tuple, other: tuple) -> tuple:
-    return tuple(jnp.where(condition, a, b) for a, b in zip(chosen, other, strict=True))
 
 
 def prior_window(located: Located | None) -> Window:

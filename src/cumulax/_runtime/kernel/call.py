@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching, mlir
 
+from ..._math.solve.expanded import restricted
 from . import cpu, gpu, sharing
 from .collect import collected
 from .graph import Unsupported
@@ -71,13 +72,8 @@ class Call:
 
     def restricted(self, args: Sequence, moved: tuple, wanted: tuple) -> tuple[Callable, tuple]:
         """Return `plain` from the inputs `moved` to the outputs `wanted`, and those inputs."""
-
-        def function(*values: Any) -> list[Any]:
-            given = dict(zip(moved, values, strict=True))
-            results = self.plain(*(given.get(k, args[k]) for k in range(len(self.inputs))))
-            return list(_at(results, wanted))
-
-        return function, _at(args, moved)
+        whole = restricted(self.plain, args[: len(self.inputs)], moved)
+        return lambda *values: list(_at(whole(*values), wanted)), _at(args, moved)
 
 
 def _at(values: Sequence, places: Sequence[int]) -> tuple:

@@ -36,6 +36,7 @@ class BlockEmitter(Emitter):
         self.scratch += total
         if total and self.scratch > _MOST_SCRATCH * threads:
             raise Unsupported(f"it needs {self.scratch / 1e9:.1f} GB of memory for each core")
+        self.wanted = slots.gathered(survey)
         self.tables: dict[tuple[str, bytes], Buffer] = {}
         # Within a loop over entries: the first one of this pass, and how many it takes.
         self.tile: tuple[Any, int] = 0, 1
@@ -233,10 +234,15 @@ class BlockEmitter(Emitter):
             key=lambda n: -(-columns // n) * (n * lanes / self.vector + _TERM_COST),
         )
         wide = count * lanes
+        wanted = np.zeros(node.size, bool)
+        wanted[self.wanted.get(node, slice(None))] = True
+        firsts = np.arange(0, columns, count)
+        strips, tiles = np.logical_or.reduceat(wanted.reshape(rows, -1), firsts, 1).T.nonzero()
+        # The last strip overlaps the one before.
+        column, row = self.lookup(np.minimum(firsts, columns - count)[strips]), self.lookup(tiles)
 
-        def strip(first: Any) -> None:
-            # The last strip overlaps the one before.
-            first = text.operation("min", "i8", 1, str(first), str(columns - count))
+        def tile(index: Any) -> None:
+            first, r = column(index), row(index)
 
             def term(k: Any, total: str) -> str:
                 one = self.read(a, factor(k), 1, lanes)
@@ -244,14 +250,11 @@ class BlockEmitter(Emitter):
                 others = self.read(x, text.plus(source(k), first), count, lanes)
                 return text.operation("fmuladd", dtype, wide, copies, others, total)
 
-            def row(r: Any) -> None:
-                zero = literal(0, dtype, wide), dtype, wide
-                total = text.loop(start(r), start(text.plus(r, 1)), 1, term, zero)
-                self.write(node, text.plus(text.times(r, columns), first), count, total)
+            zero = literal(0, dtype, wide), dtype, wide
+            total = text.loop(start(r), start(text.plus(r, 1)), 1, term, zero)
+            self.write(node, text.plus(text.times(r, columns), first), count, total)
 
-            text.loop(0, rows, 1, row)
-
-        text.loop(0, columns, count, strip)
+        text.loop(0, len(tiles), 1, tile)
 
     def dots(self, node: Node) -> None:
         text, lanes, columns = self.text, self.lanes_of(node), node.attr.width

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..._math.solve.expanded import restricted
 from .arrays import MOST_ENTRIES
 from .graph import Unsupported
 
@@ -49,12 +50,8 @@ def jacobians(eqn: Any, moved: list[int]) -> Any:
 def _require_linear_pullback(function: Callable, moved: list[int], *args: Any) -> None:
     """A `custom_vjp` that clips its cotangent, for one, has no Jacobian."""
 
-    def restricted(*values: Any) -> list[Any]:
-        given = dict(zip(moved, values, strict=True))
-        return function(*(given.get(index, arg) for index, arg in enumerate(args)))
-
     point = tuple(args[index] for index in moved)
-    results, pullback = jax.vjp(restricted, *point)
+    results, pullback = jax.vjp(restricted(function, args, moved), *point)
     try:
         jax.linear_transpose(pullback, results)(point)
     except Exception as error:

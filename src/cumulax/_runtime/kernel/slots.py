@@ -5,6 +5,8 @@ import collections
 import itertools
 from collections.abc import Callable
 
+import numpy as np
+
 from . import analysis, blocks
 from .graph import Layout, Loop, Node
 
@@ -34,6 +36,15 @@ def inlined(survey: analysis.Survey) -> set[Node]:
         if arg.size and survey.uses[arg] == 1 and arg.loop is node.loop
         if is_entrywise(arg) or arg.op in ("spread", blocks.GATHER)
     }
+
+
+def gathered(survey: analysis.Survey) -> dict[Node, np.ndarray]:
+    """For each block that only gathers read, the entries that they take. No others are needed."""
+    tables = collections.defaultdict(list)
+    for node in survey.nodes:
+        if node.op == blocks.GATHER:
+            tables[node.args[0]].append(blocks.table_of(node))
+    return {x: np.concatenate(read) for x, read in tables.items() if len(read) == survey.uses[x]}
 
 
 def allocate(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
+from ..._common.programs import scan_operands
 from ..._math.solve.loop import tangent_of_loop
 from ..._math.solve.sweep import in_turn
 from . import arrays, entrywise, indexing, matrices, reductions, retracing, shapes
@@ -113,7 +114,7 @@ class _Translator:
 
     def scan(self, eqn: Any, args: list[Value]) -> list[Value]:
         body, length = eqn.params["jaxpr"], eqn.params["length"]
-        known, carried = _scan_counts(eqn)
+        known, carried = scan_operands(eqn)
         consts, start, xs = args[:known], args[known : known + carried], args[known + carried :]
         if length > 1:
             first = next(self.graph.ids)
@@ -241,14 +242,6 @@ def _needed(jaxpr: Any) -> list[Any]:
             equations.append(eqn)
             wanted.update(map(id, eqn.invars))
     return equations[::-1]
-
-
-def _scan_counts(eqn: Any) -> tuple[int, int]:
-    """How many operands are constants, and how many are carried."""
-    if "num_carry" in eqn.params:
-        return eqn.params["num_consts"], eqn.params["num_carry"]
-    consts, carried, _ = eqn.params["ft_in"].update(eqn.invars).unpack()  # As in JAX 0.12.
-    return len(list(consts)), len(list(carried))
 
 
 def _is_constant(value: Value) -> bool:
