@@ -27,6 +27,9 @@ _LOG = logging.getLogger("cumulax")
 _FREE, _MOST = 50_000, 200_000
 # The most for a method that repeats its work within a row, which XLA does tens of times slower.
 _REPEATED = 300_000
+# Written out, a program has at least this many operations for each number in its largest tensor.
+_PER_NUMBER = 20
+
 _checked: set[object] = set()
 
 
@@ -124,6 +127,9 @@ def objection(load: Load, backend: str, platform: str | None) -> str | None:
         return "it was asked for"
     if not load.scalar:
         return "this method works on large arrays"
+    too_long = load.numbers * _PER_NUMBER > most_operations(load)
+    if backend == "auto" and too_long and not load.suits_loops:
+        return "it is faster on tensors this large"
     if jax.config.values["jax_disable_jit"]:
         return "`jit` is turned off"
     if backend == "kernel" and (platform or jax.default_backend()) != "cpu":

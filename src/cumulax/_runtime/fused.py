@@ -45,7 +45,8 @@ class Fused:
             return jax.core.eval_jaxpr(traced.jaxpr, eqx.combine(consts, folded), *given)
 
         self.closed = jax.make_jaxpr(flat)(traced.in_avals, self.consts)
-        self.program = Program.of(self.closed, most or math.inf, load.is_long)
+        loops = most is None or load.suits_loops
+        self.program = Program.of(self.closed, most or math.inf, load.is_long, loops)
         form = "operations, with loops" if self.program.has_loops else "scalar operations"
         self.description = f"one path takes {self.program.size():,} {form}"
 

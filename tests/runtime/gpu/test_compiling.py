@@ -30,6 +30,13 @@ def test_the_kernel_is_a_few_launches_that_assemble(name, device):
     assert kernels and all(0 < kernel.registers <= 255 for kernel in kernels)
 
 
+def test_a_kernel_with_loops_assembles(with_loops):
+    case = swing(), cx.Samples, cx.Tracking(2)
+    lowered = described.lowered("H100", *task("gradient", case, "kernel"))
+    kernels = described.assembled(lowered.as_text(), "H100")
+    assert kernels and all(0 < kernel.registers <= 255 for kernel in kernels)
+
+
 def test_the_launches_do_not_grow_with_the_rows():
     model, kind, method = LOGS
     options = {"cumulants": 1, "log_likelihood": False, "throw": False, "backend": "kernel"}

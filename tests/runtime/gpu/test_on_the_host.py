@@ -55,6 +55,12 @@ def test_each_thread_gives_what_xla_does(paths, on_xla, monkeypatch):
     assert agreement.difference(found, [whole[:paths] for whole in on_xla]) < 1e-9
 
 
+def test_so_does_each_thread_of_a_kernel_with_loops(on_xla, with_loops):
+    with emulated():
+        found = jax.jit(lambda data: outputs(data, "kernel"))(cx.Samples(TS, samples(1000).ys[:66]))
+    assert agreement.difference(found, [whole[:66] for whole in on_xla]) < 1e-9
+
+
 def test_swapped_operands_would_show(on_xla):
     with emulated(swap=True):
         found = jax.jit(lambda data: outputs(data, "kernel"))(cx.Samples(TS, samples(1000).ys[:5]))

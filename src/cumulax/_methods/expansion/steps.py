@@ -92,6 +92,7 @@ def error_norm(
     # The share of its movement by which a mean may err, however well it is known.
     forgiven = 1e-5 if start.system.degrees[:2] == (1, 0) and thin < 1e-6 else 1e-3
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
+    root = square_root(start.Gamma)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
         now = point.whole(start)
@@ -110,7 +111,7 @@ def error_norm(
             floor += least * jnp.abs(diagonal(point.cov))
             fine = soft_whitener(cov, floor + 10 * rounding * variance)
             whiten = soft_whitener(cov, floor + least / 30 * variance)
-            turned = [2 * matmul(whiten, matmul(estimate.transition, square_root(start.Gamma)))]
+            turned = [2 * matmul(whiten, matmul(estimate.transition, root))]
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
         slack = rounding * jnp.abs(now.reference) + forgiven * allowed * moved

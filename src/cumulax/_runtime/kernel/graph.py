@@ -193,11 +193,14 @@ class Loop:
 class Graph:
     """Builds a program. More than `limit` nodes raise `TooLarge`.
 
+    So does writing out a tensor product of over `widest` multiplications, zeros included.
     An array of more than `few` entries is kept in blocks. `named` holds the nodes of such arrays.
     """
 
-    def __init__(self, limit: float = math.inf, few: float = math.inf) -> None:
-        self.ids, self.limit, self.few = itertools.count(), limit, few
+    def __init__(
+        self, limit: float = math.inf, few: float = math.inf, widest: float = math.inf
+    ) -> None:
+        self.ids, self.limit, self.few, self.widest = itertools.count(), limit, few, widest
         self.named: dict[int, Node] = {}
         self.root = self.current = Loop(self, None, 1, True)
         self.known: dict[tuple, Node] = {}

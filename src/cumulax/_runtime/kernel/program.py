@@ -17,6 +17,8 @@ from .translate import translate
 _WASTE = 6
 # The most entries of an array that is kept as scalars: at the first attempt, and at the second.
 FEW = (math.inf, 16)
+# A product of more multiplications than this ends the first attempt early.
+_WIDEST = 4000
 
 
 class Program:
@@ -40,18 +42,20 @@ class Program:
         self.taped: bool = origin is not None and (origin[0] == "reverse" or origin[1].taped)
 
     @classmethod
-    def of(cls, closed: Any, most: float, long: bool = False) -> "Program":
-        """The program of a jaxpr: written out if that takes `most` operations, or else with loops.
+    def of(cls, closed: Any, most: float, long: bool = False, loops: bool = True) -> "Program":
+        """The program of a jaxpr: written out if that takes `most` operations, or else with `loops`.
 
         For a `long` job it unrolls more loops, which compiles more slowly and runs faster.
         """
         plain: dict[str, Graph] = {}
-        fews = list(FEW)
+        fews = list(FEW if loops else FEW[:1])
 
         def build(derivatives: int, platform: str) -> Graph:
             if platform in plain:
                 return plain[platform]
-            graph = Graph(_WASTE * most * (1 + derivatives), fews[0])
+            graph = Graph(
+                _WASTE * most * (1 + derivatives), fews[0], _WIDEST if fews[1:] else math.inf
+            )
             try:
                 # A GPU's driver takes ever longer to assemble more code. And with one form for
                 # every batch, a check on a few paths is a check of the kernel that runs on all.

@@ -16,8 +16,6 @@ from .declaring import ANY, BITS, FLOATS, INTEGERS, NUMBERS, Context, Rule
 from .entrywise import maximum, minimum, stop_gradient
 from .graph import BOOL, INDEX, Node, TooLarge, Unsupported
 
-# A product of more multiplications than this, zeros included, makes a program one with loops.
-_MOST_WRITTEN_OUT = 4000
 # The operations by which one loop can join a block's entries, for numbers and for booleans.
 _FOLDS: dict[Callable, tuple[str, str]] = {
     operator.add: ("add", "or"),
@@ -159,7 +157,7 @@ def _products(c: Context, a: Value, b: Value, numbers: Any) -> Value:
         return from_handles(
             c.graph, large.products(c.graph, left, right.mT, c.dtype).reshape(c.shape)
         )
-    if work > _MOST_WRITTEN_OUT and c.dtype[0] == "f":
+    if work > c.graph.widest and c.dtype[0] == "f":
         raise TooLarge("it has a large product")
     mul, total = c.graph.mul, c.graph.total
     known: dict[tuple, Node] = {}

@@ -36,7 +36,7 @@ _LARGE_BATCH = 100
 _STACKED = 3
 # A core takes about this many seconds per row for each product of a step. A run on many states
 # that will take over a minute says so first.
-_SECONDS, _MANY_STATES, _LONG = 5e-8, 10, 60.0
+_SECONDS, _MANY_STATES, _LONG = 1e-8, 10, 60.0
 _CENSORED = ("censored", "True")
 
 
@@ -245,8 +245,8 @@ def _cost_note(job: Job, seconds: float) -> str:
 
 
 def _is_large(job: Job, layout: _Layout) -> bool:
-    sharing = any(name.startswith("belief") for name in layout.shared)
-    return sharing and (layout.load.paths or 1) >= _LARGE_BATCH and job.request.cumulants > 0
+    load = layout.load
+    return load.sharing and (load.paths or 1) >= _LARGE_BATCH and job.request.cumulants > 0
 
 
 def _paths(
@@ -325,12 +325,14 @@ def _survey(driver: Driver, record: Record, devices: tuple | None, platform: str
     load = Load(
         paths if record.path.ndim else None,
         record.rows,
+        job.model.states,
         numbers,
         can.small_tensors,
         chunks,
         paths > chunks.cpu or paths * record.rows * sizes.per_path >= _THREADED_BYTES,
         bool(driver.problem.likelihoods),
         driver.filter.repeats,
+        any(name.startswith("belief") for name in shared),
     )
     checkpoint = job.save == "final" and sizes.needs_checkpoints(paths, record.rows)
     # On few states, or below order 3, a long run is long for its data, which is no surprise.
