@@ -4,6 +4,7 @@ The versions take turns on each case, in new processes, since a machine's speed 
 CPU seconds, and the best of all rounds counts. It prints this checkout's times over the other's.
 """
 
+import contextlib
 import io
 import json
 import os
@@ -12,7 +13,7 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem, likelihood, lorenz_
 
 import cumulax as cx
 
-ROOT, ROUNDS, REPEATS = Path(__file__).parents[1], 2, 4
+SOURCE, ROUNDS, REPEATS = Path(__file__).resolve().parents[1] / "src", 2, 4
 MEAN = {"cumulants": 1, "log_likelihood": False}
 LORENZ, PENDULUM = SAMPLED["Lorenz-63"], SAMPLED["pendulum"]
 
@@ -79,22 +80,28 @@ def measure(name: str) -> list[float]:
     return [times[0], min(times[1:])]
 
 
-def in_new_process(name: str, source: Path) -> list[float]:
-    command = [sys.executable, "-W", "ignore", __file__, "--measure", name]
+def in_new_process(script: str, name: str, source: Path) -> list:
+    command = [sys.executable, "-W", "ignore", script, "--measure", name]
     environment = os.environ | {"PYTHONPATH": str(source)}
     return json.loads(subprocess.check_output(command, env=environment))
+
+
+@contextlib.contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    """That commit's folder `src`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=SOURCE.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder, "src")
 
 
 def main(commit: str, *names: str) -> None:
     if commit == "--measure":
         return print(json.dumps(measure(*names)))
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        sources = [Path(folder, "src"), ROOT / "src"] * ROUNDS
+    with checkout(commit) as earlier:
         for name in names or CASES:
-            rounds = [in_new_process(name, source) for source in sources]
+            rounds = [in_new_process(__file__, name, each) for each in [earlier, SOURCE] * ROUNDS]
             first, later = now = np.min(rounds[1::2], 0)
             ratios = now / np.min(rounds[::2], 0)
             print(f"{name}: first call {first:.2f} s ({ratios[0]:.2f}), ", end="")

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from fitting import double_well
-from problems import SAMPLED, Problem, likelihood, lorenz_96, ring
+from problems import SAMPLED, Problem, likelihood
 from timing import device, race
 
 import cumulax as cx
@@ -104,35 +104,7 @@ def network() -> None:
         print(f"49 weights, {paths} paths: {both.best / value.best:.1f} times the value")
 
 
-def larger() -> None:
-    for states, order in ((5, 3), (7, 2)):
-        problem = lorenz_96(states)
-        data = problem.simulate(240)[1]
-        calls = {p.__name__: run(p, problem, data, order, **MEAN) for p in (cx, release())}
-        new, old = race(calls, 2).values()
-        print(
-            f"Lorenz-96, {states} states, order {order}: {new.best / 0.024:.1f} µs per path and "
-            f"row, {old.best / new.best:.1f} times as fast as 0.1.0; first call {new.first:.1f} s"
-        )
-
-
-def on_xla() -> None:
-    """What is too large for the kernel."""
-    for states, order, steps in ((10, 3, 50), (40, 2, 50), (20, 3, 10)):
-        problem, calls = ring(states, steps), {}
-        old, values = problem.model, np.full((200, steps, states // 2), 0.01)
-        for p in (cx, release()):
-            model = p.Model(old.drift, old.diffusion, old.observation, old.noise, old.x0)
-            args = model, p.Increments(problem.ts, values), p.Balanced(order)
-            calls[p.__name__] = lambda p=p, args=args: p.filter(*args, **MEAN).mean
-        new, old = race(calls, 3).values()
-        print(
-            f"A ring of {states}, order {order}: {1e6 * new.best / (200 * steps):.0f} µs per path "
-            f"and row, {old.best / new.best:.2f} times as fast as 0.1.0"
-        )
-
-
-PARTS = {f.__name__: f for f in (batches, one_series, gradients, network, larger, on_xla)}
+PARTS = {f.__name__: f for f in (batches, one_series, gradients, network)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

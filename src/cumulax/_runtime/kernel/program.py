@@ -43,7 +43,7 @@ class Program:
 
     @classmethod
     def of(cls, closed: Any, most: float, long: bool = False, loops: bool = True) -> "Program":
-        """The program of a jaxpr: written out if that takes `most` operations, or else with `loops`.
+        """The program of a jaxpr: written out in `most` operations, or else with `loops`.
 
         For a `long` job it unrolls more loops, which compiles more slowly and runs faster.
         """

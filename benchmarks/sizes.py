@@ -1,0 +1,87 @@
+"""How the time grows with the number of states: `sizes.py [CASE ...] [--against COMMIT]`.
+
+A case is `model:states:order:paths`, and `:xla` may follow to force that backend. Each runs in a
+new process, on 30 rows, for the mean alone. Times are CPU time.
+"""
+
+import argparse
+import contextlib
+import json
+import resource
+import time
+
+import against
+import jax.numpy as jnp
+import numpy as np
+from problems import Problem, lorenz_96, ring
+
+import cumulax as cx
+
+ROWS = 30
+CASES = [
+    *(f"lorenz:{states}:3:16" for states in (4, 5, 6, 8, 10, 15, 20)),
+    *(f"lorenz:{states}:2:16" for states in (10, 16)),
+    *(f"lorenz:{states}:1:16" for states in (20, 40)),
+    *("lorenz:10:3:1", "lorenz:10:3:16:xla", "dense:10:3:16", "ring:10:3:200"),
+]
+
+
+def dense(states: int) -> Problem:
+    """A recurrent network, in which every state acts on every other."""
+    weights = 1.5 * np.random.default_rng(0).normal(size=(states, states)) / states**0.5
+    model = cx.Model(
+        lambda t, x, args: weights @ jnp.tanh(x) - x,
+        lambda t, x, args: 0.3 * jnp.eye(states),
+        lambda t, x, args: x[::2],
+        noise=0.3,
+        x0=np.sin(np.arange(states)),
+        x0_cov=0.1 * np.eye(states),
+        t0=0.0,
+    )
+    return Problem(model, 0.1 * np.arange(1, ROWS + 1), "samples")
+
+
+MODELS = {
+    "lorenz": (lorenz_96, cx.Tracking),
+    "dense": (dense, cx.Tracking),
+    "ring": (lambda states: ring(states, ROWS), cx.Balanced),
+}
+
+
+def measure(case: str) -> list:
+    """The first call's seconds, a later one's µs per path and row, the peak GB and the backend."""
+    name, *numbers = case.removesuffix(":xla").split(":")
+    (states, order, paths), (make, method) = map(int, numbers), MODELS[name]
+    problem = make(states)
+    data = problem._replace(ts=problem.ts[:ROWS]).simulate(paths if paths > 1 else None)[1]
+    backend, times = "xla" if case.endswith(":xla") else "auto", []
+    while len(times) < 2 or sum(times[1:]) < 1:
+        start = time.process_time()
+        post = cx.filter(problem.model, data, method(order), backend=backend, **against.MEAN)
+        post.mean.block_until_ready()
+        times.append(time.process_time() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return [times[0], 1e6 * min(times[1:]) / (paths * ROWS), peak, post.backend]
+
+
+def main(cases: list[str], commit: str | None) -> None:
+    with against.checkout(commit) if commit else contextlib.nullcontext() as earlier:
+        for case in cases:
+            first, each, peak, backend = against.in_new_process(__file__, case, against.SOURCE)
+            line = f"{case}: {backend}, first call {first:.1f} s, {each:,.0f} µs, {peak:.2f} GB"
+            if earlier:
+                before = against.in_new_process(__file__, case, earlier)
+                line += f"; {before[1] / each:.1f} times as fast, first {first / before[0]:.2f}"
+            print(line, flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.measure:
+        print(json.dumps(measure(given.measure)))
+    else:
+        main(given.cases, given.against)
