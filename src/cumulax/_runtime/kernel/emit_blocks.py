@@ -84,12 +84,19 @@ class BlockEmitter(Emitter):
 
     def read(self, node: Node, first: Any, count: int, lanes: int) -> str:
         """`count` entries of a stored block, each in `lanes` lanes."""
+        if self.threads > 1 and count > 1:  # Other threads' entries lie between this one's.
+            each = [self.read(node, self.text.plus(first, k), 1, 1) for k in range(count)]
+            return self.text.join(each, node.dtype)
         own = self.lanes_of(node)
         value = self.text.load(self.address(node, first), node.dtype, count * own)
         places = np.arange(count * own).repeat(lanes // own)
         return self.text.shuffle(value, node.dtype, count * own, places)
 
     def write(self, node: Node, first: Any, count: int, value: str) -> None:
+        if self.threads > 1 and count > 1:
+            for k, one in enumerate(self.text.split(value, node.dtype, count)):
+                self.write(node, self.text.plus(first, k), 1, one)
+            return
         self.text.store(self.address(node, first), value, node.dtype, count * self.lanes_of(node))
 
     def get(self, node: Node, lanes: int) -> str:
