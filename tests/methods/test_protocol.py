@@ -71,7 +71,7 @@ def test_the_one_wrapper_gives_it_an_error_estimate():
 def test_what_it_cannot_do_is_refused_by_name():
     with pytest.raises(ValueError, match="`Unscented` does not support noise laws"):
         cx.filter(oscillator(noise=Laplace(0.3)), cx.Samples(TS, YS), Unscented())
-    with pytest.raises(ValueError, match="not Unscented"):
+    with pytest.raises(ValueError, match="Unscented has no smoother"):
         cx.smooth(oscillator(), cx.Samples(TS, YS), Unscented())
 
 
