@@ -226,13 +226,13 @@ def products(graph: Graph, a: np.ndarray, b: np.ndarray, dtype: str) -> np.ndarr
 
 
 def _cost(in_a: np.ndarray, in_b: np.ndarray) -> int:
-    return (in_a & in_b.any(2)[:, None]).sum() * (in_b.any((0, 1)).sum() + _ROW_COST)
+    return (in_a & in_b.mT.any(1, keepdims=True)).sum() * (in_b.any((0, 1)).sum() + _ROW_COST)
 
 
 def _by_rows(graph: Graph, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Each row of the result adds up rows of `b`, one for each entry of `a` that is not zero."""
     in_b = _kinds(b) != _ZERO
-    columns, live = in_b.any((0, 1)), np.asarray(in_b.any(2))
+    columns, live = in_b.any((0, 1)), in_b.any(2)
     n, i, k = np.nonzero((_kinds(a) != _ZERO) & live[:, None])
     rows, row = np.unique(n * a.shape[1] + i, return_inverse=True)
     factors, places = _located(graph, a[n, i, k])
