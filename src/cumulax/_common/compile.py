@@ -1,9 +1,11 @@
 """`jit`, with the options under which XLA compiles many small kernels fastest."""
 
+import contextlib
 import dataclasses
 import functools
+import gc
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,6 +28,18 @@ def options() -> dict[str, Any] | None:
     except jax.errors.JaxRuntimeError:  # An XLA that has dropped the option.
         return None
     return wanted
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Pause the garbage collector, which would scan a growing program again and again in vain."""
+    if collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def is_eager(tree: Any) -> bool:
@@ -70,7 +84,7 @@ def jit(function: Callable) -> Callable:
     def flat(arrays: list, others: Others) -> tuple[list, Others]:
         # On a GPU, a float32 product would otherwise keep three digits.
         precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-        with jax.default_matmul_precision(precision):
+        with jax.default_matmul_precision(precision), uncollected():
             return parted(function(*joined(arrays, others)))
 
     flat.__name__ = getattr(function, "__name__", "function")
