@@ -9,6 +9,7 @@ import contextlib
 import json
 import resource
 import time
+from typing import Any
 
 import against
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ CASES = [
     *(f"lorenz:{states}:3:16" for states in (4, 5, 6, 8, 10, 15, 20)),
     *(f"lorenz:{states}:2:16" for states in (10, 16)),
     *(f"lorenz:{states}:1:16" for states in (20, 40)),
-    *("lorenz:10:3:1", "lorenz:10:3:16:xla", "dense:10:3:16", "ring:10:3:200"),
+    *("lorenz:10:3:1", "lorenz:10:3:16:xla", "dense:10:3:16", "chain:10:3:16", "ring:10:3:200"),
 ]
 
 
@@ -41,7 +42,20 @@ def dense(states: int) -> Problem:
     return Problem(model, 0.1 * np.arange(1, ROWS + 1), "samples")
 
 
+def chain(states: int) -> Problem:
+    """A metabolic pathway, in which each step saturates and the last product inhibits the first."""
+
+    def drift(t: Any, x: Any, args: Any) -> Any:
+        flows = 2 * x / (1 + x)
+        return jnp.concatenate([2 / (1 + x[-1:] ** 2), flows[:-1]]) - flows
+
+    functions = drift, lambda t, x, args: 0.1 * jnp.eye(states), lambda t, x, args: x[::2]
+    model = cx.Model(*functions, 0.1, np.ones(states), 0.02 * np.eye(states), t0=0.0)
+    return Problem(model, 0.3 * np.arange(1, ROWS + 1), "samples")
+
+
 MODELS = {
+    "chain": (chain, cx.Tracking),
     "lorenz": (lorenz_96, cx.Tracking),
     "dense": (dense, cx.Tracking),
     "ring": (lambda states: ring(states, ROWS), cx.Balanced),

@@ -14,6 +14,8 @@ import numpy as np
 
 from .arrays import is_double, is_traced
 
+# So many compiled programs of each kind are kept: those that were used last.
+KEPT = 32
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
@@ -78,20 +80,20 @@ def _is_concrete_double(array: Any) -> bool:
 def jit(function: Callable) -> Callable:
     """Like `eqx.filter_jit`, whose overhead would take longer than a short series does.
 
-    Only the outermost `jit` may choose options.
+    Only the outermost `jit` may choose options. JAX frees a program only with its function, so each
+    form of the arguments gets a function of its own, which is dropped once it falls out of use.
     """
 
-    def flat(arrays: list, others: Others) -> tuple[list, Others]:
-        # On a GPU, a float32 product would otherwise keep three digits.
-        precision = jax.config.values["jax_default_matmul_precision"] or "highest"
-        with jax.default_matmul_precision(precision), uncollected():
-            return parted(function(*joined(arrays, others)))
+    @functools.lru_cache(KEPT)
+    def jitted(others: Others, outermost: bool) -> Callable:
+        def flat(arrays: list) -> tuple[list, Others]:
+            # On a GPU, a float32 product would otherwise keep three digits.
+            precision = jax.config.values["jax_default_matmul_precision"] or "highest"
+            with jax.default_matmul_precision(precision), uncollected():
+                return parted(function(*joined(arrays, others)))
 
-    flat.__name__ = getattr(function, "__name__", "function")
-    nested, outermost = (
-        jax.jit(flat),
-        functools.cache(lambda: jax.jit(flat, compiler_options=options())),
-    )
+        flat.__name__ = getattr(function, "__name__", "function")
+        return jax.jit(flat, compiler_options=options() if outermost else None)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -99,7 +101,7 @@ def jit(function: Callable) -> Callable:
         if not is_double():  # JAX would mix up the types of arrays that were made in float64.
             arrays = [np.asarray(x) if _is_concrete_double(x) else x for x in arrays]
         try:
-            return joined(*(outermost() if is_eager(arrays) else nested)(arrays, others))
+            return joined(*jitted(others, is_eager(arrays))(arrays))
         except (ValueError, jax.errors.JaxRuntimeError):
             # Ctrl-C fails a kernel, which sends the signal again. It is heard here, and not later.
             time.sleep(0)

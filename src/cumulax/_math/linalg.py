@@ -125,12 +125,21 @@ def square_root(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return jnp.tril(jnp.asarray(_cholesky(cov, rule, invert=False)[0]).T)
 
 
-def soft_whitener(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Float[Array, "n n"]:
+def soft_whitener(
+    cov: Float[Array, "n n"], floor: Float[Array, " n"], halvings: int = 2
+) -> Float[Array, "n n"]:
     """Return L⁻¹ as `whitener` does, for a cov that may be singular or slightly indefinite.
 
     Each pivot is smoothly kept above its floor, and is hardly changed where it is well above. A
-    state with neither variance nor floor gets a row of zeros.
+    state with neither variance nor floor gets a row of zeros. A large matrix is taken in blocks,
+    after this many `halvings`, so that most of the work is in matrix products.
     """
+    if halvings and (half := len(cov) // 2) > 2 * SMALL:
+        first = soft_whitener(cov[:half, :half], floor[:half], halvings - 1)
+        link = matmul(first, cov[:half, half:]).T
+        second = soft_whitener(cov[half:, half:] - gram(link), floor[half:], halvings - 1)
+        corner = -matmul(second, matmul(link, first))
+        return jnp.block([[first, jnp.zeros(corner.T.shape)], [corner, second]])
 
     def scale_of(pivot: Array, least: Array) -> Array:
         total = jnp.abs(pivot) + least
@@ -206,3 +215,37 @@ def negativity(cov: Float[Array, "d d"]) -> Float[Array, ""]:
     start = halvings, jnp.asarray(least, cov.dtype), jnp.asarray(16, cov.dtype), jnp.zeros_like(cov)
     weights = jax.lax.while_loop(lambda state: state[0] > 0, bisect, start)[-1]
     return -(weights * matrix).sum()
+
+
+def orthonormal(rows: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    """Orthonormal rows with the same span, by Gram–Schmidt. One that adds nothing becomes 0."""
+    rounding = (100 * float(jnp.finfo(rows.dtype).eps)) ** 2
+
+    def add(basis: Array, given: tuple) -> tuple[Array, None]:
+        index, row = given
+        rest = row
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            rest -= matmul(basis.T, matmul(basis, rest))
+        square = (rest**2).sum()
+        unit = rest * _inverse_root(jnp.where(square > rounding * (row**2).sum(), square, 0.0))
+        return jnp.where((jnp.arange(len(rows)) == index)[:, None], unit[None], basis), None
+
+    return jax.lax.scan(add, jnp.zeros_like(rows), (jnp.arange(len(rows)), rows))[0]
+
+
+def whitened_in_turn(
+    vector: Float[Array, " n"], loadings: Float[Array, "n k"], cov: Array, noise: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """L⁻¹·vector, for the Cholesky factor L of loadings·cov·loadingsᵀ + diag(noise).
+
+    It is a Kalman filter that takes one entry after another, so its cost is linear in n.
+    """
+
+    def take(state: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
+        (mean, cov), (value, row, variance) = state, given
+        link = matmul(cov, row)
+        scale = jax.lax.rsqrt((row * link).sum() + variance)
+        error, gain = scale * (value - (row * mean).sum()), scale * link
+        return (mean + gain * error, cov - jnp.outer(gain, gain)), error
+
+    return jax.lax.scan(take, (jnp.zeros(len(cov)), cov), (vector, loadings, noise))[1]

@@ -46,6 +46,9 @@ class Pair(AbstractBelief):
     def observed(self, now: Coefficients) -> tuple[Array, Array]:
         return self.main.observed(now)
 
+    def factored(self, now: Coefficients) -> tuple[Array, Array, Array] | None:
+        return self.main.factored(now)
+
     def centre(self) -> Float[Array, " d"]:
         return self.main.centre()
 

@@ -124,13 +124,13 @@ def _known_argument(
     if not is_eager((law, model.args)):
         return None
     moments = Moment(jnp.asarray(data.ts, float), data.inputs)
-    column = _argument(model, law, moments, sensor, data.values.shape[-1], index)
+    column = _argument(model, law, moments, np.int32(sensor), data.values.shape[-1], index)
     return None if column is None else np.asarray(column)[..., -data.values.shape[-2] :]
 
 
 @jit
 def _argument(
-    model: Model, law: AbstractLaw, moments: Moment, sensor: int, sensors: int, index: int
+    model: Model, law: AbstractLaw, moments: Moment, sensor: Any, sensors: int, index: int
 ) -> Array | None:
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(moments)))
     rows = jax.tree.map(lambda column: jnp.broadcast_to(column, shape).ravel(), moments)

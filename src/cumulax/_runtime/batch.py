@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._common.arrays import is_double, is_traced
-from .._common.compile import options
+from .._common.compile import KEPT, jit, options
 from .._common.machine import cores
 from .kernel import threads
 from .memory import Chunks
@@ -56,7 +56,7 @@ def moved(values: Any, devices: Sequence | None) -> Any:
     return jax.tree.map(move, values)
 
 
-@eqx.filter_jit
+@jit
 def traced_once(function: Callable, per_path: Any, shared: Any) -> Pair:
     return function(per_path, shared)
 
@@ -125,7 +125,7 @@ def in_threads(function: Callable, pair: Pair, chunk: int, watch: Watch) -> Pair
     )
     leaves, tree = jax.tree.flatten(others)
     # Compiled here, since JAX's settings belong to the calling thread.
-    lowered = _chunk.lower(function, (tuple(leaves), tree), cut(per_path, parts[0]), shared)
+    lowered = _chunk(function, tuple(leaves), tree).lower(cut(per_path, parts[0]), shared)
     # The threads fill the cores, so XLA should not split kernels among them as well.
     unsplit = {**(options() or {}), "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     compiled, double = lowered.compile(unsplit), is_double()
@@ -142,10 +142,13 @@ def in_threads(function: Callable, pair: Pair, chunk: int, watch: Watch) -> Pair
     return jax.device_put(whole, may_alias=True), common
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _chunk(function: Callable, others: tuple, per_path: Any, shared: Any) -> Pair:
-    shared = eqx.combine(shared, jax.tree.unflatten(others[1], others[0]))
-    return _in_chunks(function, (per_path, shared), count(per_path))
+@functools.lru_cache(KEPT)
+def _chunk(function: Callable, others: tuple, tree: Any) -> Any:
+    def chunk(per_path: Any, shared: Any) -> Pair:
+        shared = eqx.combine(shared, jax.tree.unflatten(tree, others))
+        return _in_chunks(function, (per_path, shared), count(per_path))
+
+    return jax.jit(chunk)
 
 
 def slices(paths: int, size: int) -> list[slice]:

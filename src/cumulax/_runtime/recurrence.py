@@ -14,15 +14,12 @@ import jax
 import numpy as np
 
 from .._common.arrays import is_double
-from .._common.compile import Others, jit, joined, parted
+from .._common.compile import KEPT, Others, jit, joined, parted
 from .backend import most_operations, objection
 from .fused import Fused
 from .kernel.call import Call, launcher
 from .kernel.graph import Unsupported
 from .load import Load
-
-# So many compiled steps are kept for later recurrences of the same model.
-_KEPT = 32
 
 
 class _Compiled(NamedTuple):
@@ -56,7 +53,7 @@ class Recurrence:
         self.carry, self.next, self.run, self._other = self.next, self.carry, self._other, self.run
 
 
-@functools.lru_cache(_KEPT)
+@functools.lru_cache(KEPT)
 def _compiled(
     step: Callable, tree: Any, types: tuple, others: Others, load: Load, double: bool
 ) -> _Compiled:

@@ -30,6 +30,13 @@ class Control(NamedTuple):
     first: Any = 1.0
 
 
+class Flow(NamedTuple):
+    """The vector `field(t, y)`, and a projection `settle(y)` that follows each step."""
+
+    field: Callable
+    settle: Callable = lambda y: y
+
+
 def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, Any, Any]:
     """The new state, its error estimate, and whether the solver succeeded."""
     t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
@@ -44,13 +51,13 @@ def step(solver: Any, field: Callable, t0: Any, t1: Any, y: Any) -> tuple[Any, A
     return softly(attempt, field, t0, y) if implicit else attempt(field, y)
 
 
-def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) -> tuple[Any, Array]:
+def even_steps(solver: Any, flow: Flow, y: Any, count: int, wanted: Any) -> tuple[Any, Array]:
     """The state at time 1, and whether the solver got there. Unless `wanted`, it stays as it is."""
     size = jnp.where(wanted, 1 / count, 0.0)
 
     def one(state: tuple, index: Any) -> tuple[tuple, None]:
-        y, _, solved = step(solver, field, index * size, (index + 1) * size, state[0])
-        return (y, state[1] & solved), None
+        y, _, solved = step(solver, flow.field, index * size, (index + 1) * size, state[0])
+        return (flow.settle(y), state[1] & solved), None
 
     start = y, jnp.bool_(True)
     if count == 1:
@@ -59,7 +66,7 @@ def even_steps(solver: Any, field: Callable, y: Any, count: int, wanted: Any) ->
 
 
 def raveled_steps(
-    solver: Any, field: Callable, y: Any, control: Control, wanted: Any
+    solver: Any, flow: Flow, y: Any, control: Control, wanted: Any
 ) -> tuple[Any, Array]:
     """As `adaptive_steps`, on the state as one vector, which a GPU moves in one launch.
 
@@ -71,14 +78,15 @@ def raveled_steps(
         return control.error(unravel(estimate), unravel(end), t0, t1)
 
     def slope(t: Array, vector: Array) -> Array:
-        return ravel_pytree(field(t, unravel(vector)))[0]
+        return ravel_pytree(flow.field(t, unravel(vector)))[0]
 
-    end, solved = adaptive_steps(solver, slope, vector, Control(error, None, control.first), wanted)
+    flat = Flow(slope, lambda vector: ravel_pytree(flow.settle(unravel(vector)))[0])
+    end, solved = adaptive_steps(solver, flat, vector, Control(error, None, control.first), wanted)
     return unravel(end), solved
 
 
 def adaptive_steps(
-    solver: Any, field: Callable, y: Any, control: Control, wanted: Any
+    solver: Any, flow: Flow, y: Any, control: Control, wanted: Any
 ) -> tuple[Any, Array]:
     """As `even_steps`, with steps that meet the tolerance.
 
@@ -98,11 +106,11 @@ def adaptive_steps(
         # This is often a whole number, which rounding must not tip either way.
         substeps = jnp.ceil((1 - t) / size * (1 - 1e-5))
         reach = jnp.where(substeps > 1, t + (1 - t) / substeps, 1.0)
-        y1, estimate, solved = step(solver, field, t, jnp.where(keep, reach, t), y)
+        y1, estimate, solved = step(solver, flow.field, t, jnp.where(keep, reach, t), y)
         error = control.error(*jax.lax.stop_gradient((estimate, y1)), t, reach)
         error = jnp.where(solved & ~jnp.isnan(error), error, jnp.inf)
         kept = keep & (error <= 1)
-        y = jax.tree.map(lambda new, old: jnp.where(kept, new, old), y1, y)
+        y = jax.tree.map(lambda new, old: jnp.where(kept, new, old), flow.settle(y1), y)
         # The textbook controller: a safety factor, and limits on the change from one estimate.
         growth = jnp.clip(0.9 * jnp.exp(exponent * jnp.log(error)), 0.1, 5.0)
         size, t = (reach - t) * growth, jnp.where(kept, reach, t)

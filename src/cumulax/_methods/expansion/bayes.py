@@ -15,7 +15,7 @@ from ..._math.linalg import diagonal, matmul, whitener
 from ..._math.tensors.derivatives import Derivatives
 from ..._math.tensors.evaluate import Tensors, flow
 from ..._math.tensors.templates import apply_Phi_r
-from ..._problem.blocks.gaussian import Measurement
+from ..._problem.blocks.measurement import Measurement
 from .field import whitened
 
 

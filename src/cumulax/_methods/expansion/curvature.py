@@ -23,10 +23,10 @@ from ..protocol import Outcome
 def with_curvature(problem: Problem, interval: Interval, main: Outcome) -> Problem:
     """The problem, with the terms at the interval's end added to its functions as constants."""
     now, updated = problem.at(interval.end), main.belief.templates
-    push = _added_mean(now.drift, (main.predicted or main.belief).templates)
+    push = added_mean(now.drift, (main.predicted or main.belief).templates)
     transition = dataclasses.replace(problem.transition, drift=Partial(_pushed, now, push))
     # A law's update is a quadrature, which includes the curvature already.
-    bias = _added_mean(now.observation, updated)
+    bias = added_mean(now.observation, updated)
     for block in problem.likelihoods:
         bias = bias.at[jnp.array(block.sensors)].set(0.0)
     return dataclasses.replace(problem, transition=transition, h=Partial(_biased, problem.h, bias))
@@ -41,7 +41,9 @@ def _biased(h: Callable, bias: Array, t: Array, x: Array, args: Any) -> Array:
     return h(t, x, args) + bias
 
 
-def _added_mean(function: Callable, templates: Templates) -> Array:
+def added_mean(function: Callable, templates: Templates) -> Array:
+    """½ f″:Γ, by which the curvature of f shifts its mean."""
+
     def along(first: Array, second: Array) -> Array:
         def slope(x: Array) -> Array:
             return jax.jvp(function, (x,), (first,))[1]

@@ -16,7 +16,7 @@ from ..._common.errors import Failure
 from ..._math.closure.system import KALMAN
 from ..._math.closure.terms import GAMMA
 from ..._math.solve.solvers import CASH_KARP, HEUN, SHU_OSHER, adopt
-from ..._math.solve.stepping import Control, adaptive_steps, even_steps, raveled_steps, step
+from ..._math.solve.stepping import Control, Flow, adaptive_steps, even_steps, raveled_steps, step
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.pieces import in_pieces
@@ -50,7 +50,9 @@ def _across(
     problem: Problem, request: Request, interval: Interval, templates: Templates, counted: Array
 ) -> tuple[Templates, Array, Array | bool]:
     """The templates after a smooth piece, whether it was solved, and whether the guard acted."""
-    field = jax.jit(vector_field(problem, interval, templates.system, counted), inline=True)
+    flow = Flow(jax.jit(vector_field(problem, interval, templates.system), inline=True))
+    if templates.system.moving:
+        flow = flow._replace(settle=lambda point: point.bounded(counted))
     templates = templates.symmetric()
     start = Point.of(templates)
     predicting = not problem.increments and not any(t.grade for t in templates.tensors)
@@ -66,14 +68,15 @@ def _across(
         solver = adopt(request.solver, request.substeps is None, 0.01 * (request.rtol or tolerance))
     wanted = interval.length > 0
     if request.substeps is not None:
-        point, solved = even_steps(solver, field, start, request.substeps, wanted)
+        point, solved = even_steps(solver, flow, start, request.substeps, wanted)
     elif templates.system.moving or request.rtol or request.solver is not None:
         watched = [template for template in templates.tensors if template.rank or request.rtol]
-        allowed = request.rtol or suited_tolerance(stop_gradient(templates), tolerance)
-        error = error_norm(stop_gradient(templates), watched, allowed, thin, request.rtol)
+        fixed: tuple[Problem, Interval, Templates] = stop_gradient((problem, interval, templates))
+        allowed = request.rtol or suited_tolerance(*fixed, tolerance)
+        error = error_norm(fixed[2], watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
         control = Control(error, first=stop_gradient(first_step(problem, interval, templates)))
-        point, solved = raveled_steps(solver, field, start, control, wanted)
+        point, solved = raveled_steps(solver, flow, start, control, wanted)
     else:
         rate = functools.partial(fastest_rate, stop_gradient(problem), stop_gradient(interval))
         # Rank j decays j times as fast as the mean, and must stay stable too.
@@ -81,7 +84,7 @@ def _across(
         error = error_norm(stop_gradient(templates), [GAMMA], tolerance, thin)
         control = Control(error, lambda t, point: longest / rate(t, point))
         wanted &= all_finite((templates.reference, templates.Gamma))
-        adaptive = functools.partial(adaptive_steps, solver, field, start, control, wanted)
+        adaptive = functools.partial(adaptive_steps, solver, flow, start, control, wanted)
         if coarse:
             easy = _is_easy(
                 stop_gradient(problem),
@@ -90,7 +93,7 @@ def _across(
                 rate,
                 error,
             )
-            one_step = functools.partial(even_steps, HEUN, field, start, 1, wanted)
+            one_step = functools.partial(even_steps, HEUN, flow, start, 1, wanted)
             point, solved = jax.lax.cond(easy, one_step, adaptive)
         else:
             point, solved = adaptive()

@@ -1,7 +1,7 @@
 """The vector field of the templates: the plan's terms, at the model's derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -41,6 +41,12 @@ class Point(NamedTuple):
     def cov(self) -> Array:
         return unpack(self.tensors[GAMMA], len(self.reference), 2)
 
+    def bounded(self, counted: Array) -> "Point":
+        """Under the guard's limit 2. `counted` is as from `guard.counted_states`."""
+        divisors = guard.excesses(self.tensors, self.cov, counted)
+        tensors, acting = guard.bounded(self.tensors, divisors)
+        return self._replace(tensors=tensors, guarded=self.guarded + stop_gradient(acting))
+
     def apart(self) -> "Point":
         """The same point, with Φ carried apart from here on. It is valid only at grade 0."""
         added = self.tensors | {GAMMA: jnp.zeros_like(self.tensors[GAMMA])}
@@ -76,13 +82,8 @@ def derivatives_during(
     return derivatives, constant
 
 
-def vector_field(
-    problem: Problem, interval: Interval, system: System, counted: Any = True
-) -> Callable:
-    """The rate of change of a `Point`, with time measured in lengths of the interval.
-
-    `counted` is as from `guard.counted_states`.
-    """
+def vector_field(problem: Problem, interval: Interval, system: System) -> Callable:
+    """The rate of change of a `Point`, with time measured in lengths of the interval."""
 
     def field(share: Array, point: Point) -> Point:
         tensors = point.tensors
@@ -93,7 +94,7 @@ def vector_field(
         motion, acting = derivatives.drift[0], jnp.zeros(())
         plan = system.plan(derivatives.innovation is not None)
         if system.moving:
-            change, acting = guard.guarded_rates(plan, derivatives, tensors, counted)
+            change, acting = guard.guarded_rates(plan, derivatives, tensors)
             motion = motion + change.get(MU, 0.0)
         else:
             change = rates(plan, derivatives, tensors)

@@ -4,7 +4,7 @@ Four limits, all in units of the posterior's own spread, and all continuous:
 
 1. The higher derivatives of each function are scaled down together, so that the terms are those
    of a milder model. Terms that must cancel then still do, which clipping them would spoil.
-2. The standardised higher cumulants stop growing at a bound.
+2. After each step and each sample, the standardised higher cumulants are held to a bound.
 3. At a sample, the correction to the Kalman update is scaled down where it is large, or where it
    would leave the covariance wider than it was.
 4. A covariance that the series has left indefinite is widened until it is not.
@@ -23,29 +23,28 @@ from jaxtyping import Array
 
 from ..._math.closure.plan import Plan
 from ..._math.closure.terms import GAMMA, MU
-from ..._math.linalg import diagonal, gram, matmul, negativity, reciprocal, soft_whitener
+from ..._math.linalg import diagonal, matmul, negativity, reciprocal, soft_whitener
 from ..._math.tensors.derivatives import Derivatives
 from ..._math.tensors.einsum import einsum, on_alike_legs, on_legs
-from ..._math.tensors.evaluate import Tensors, rates
-from ..._math.tensors.packed import pack, split, transformed, unpack, weighted
+from ..._math.tensors.evaluate import Tensors, packed, rates
+from ..._math.tensors.packed import transformed, unpack, weighted
 from ..._math.tensors.templates import Templates
 
 # Where each limit sets in. The size that it lets through never exceeds twice this.
 _DYNAMICS = 0.5  # drift or diffusion beyond its linear part, relative to the rate of forgetting
 _SENSOR = 0.2  # the same for the observation
-_CUMULANT = 0.5  # the norm of a standardised cumulant of rank j, over √j!
 _CORRECTION = 0.4  # the correction to a Kalman update, in its standard deviations
 _WIDENING = 0.1  # the share by which an update may widen the covariance
+# The bound on the norm of a standardised cumulant of rank j, over √j!.
+_CUMULANT = 0.75
 # No direction counts as thinner than this share of the states' variances. Curvature is all that
 # fills some directions, as across a conservation law, and beside their own width it is never small.
 # A limit scales a whole tensor, so it would then act on the wide directions however exact they are.
 _SHRINKAGE = 0.1
 
 
-def guarded_rates(
-    plan: Plan, derivatives: Derivatives, tensors: Tensors, counted: Any = True
-) -> tuple[Tensors, Array]:
-    """Packed templates' rates under limits 1 and 2. `counted` is as from `counted_states`."""
+def guarded_rates(plan: Plan, derivatives: Derivatives, tensors: Tensors) -> tuple[Tensors, Array]:
+    """Packed templates' rates under limit 1."""
     if is_gaussian(tensors):
         return rates(plan, derivatives, tensors), jnp.zeros(())
     cov = unpack(tensors[GAMMA], derivatives.states, 2)
@@ -55,43 +54,41 @@ def guarded_rates(
         # The mean keeps its whole second-order term, which may be all that moves it.
         lost = derivatives.drift[2] - mild.drift[2]
         change[MU] += 0.5 * einsum(lost, "ijk", cov, "jk", "i")
-    higher = {t: tensor for t, tensor in tensors.items() if t.rank > 2 and t in change}
-    dampings = damping_rates(higher, change, cov, unpack(change[GAMMA], len(cov), 2), counted)
-    for template, damping in dampings.items():
-        change[template] -= damping * tensors[template]
-        acting += damping
     return change, acting
 
 
 def counted_states(cov: Array, higher: Iterable[Array]) -> Array:
     """Which states limit 2 measures in the interval that starts with these cumulants.
 
-    A state that starts with no variance, as a total does, grows at the rate 1/t in its own units.
-    Damping at that rate would take more from the other states' cumulants with each finer step. So
+    A state that starts with no variance, as a total does, may at first be very skewed in its own
+    units. A bound would then take more from the other states' cumulants with each finer step. So
     it is left out, unless there are no cumulants yet to lose.
     """
     skewed = sum((jnp.count_nonzero(tensor) for tensor in higher), jnp.int32(0)) > 0
     return (diagonal(cov) > 0) | ~skewed
 
 
-def damping_rates(
-    tensors: Tensors, change: Tensors, cov: Array, widening: Array, counted: Any
-) -> Tensors:
-    """For each packed cumulant, the rate that enforces limit 2. `widening` is that of Γ."""
+def excesses(tensors: Tensors, cov: Array, counted: Any = True) -> dict[int, Array]:
+    """By rank, the divisor that enforces limit 2 on these packed cumulants. It is at least 1.
+
+    The bound is a hard one, so applying it twice changes nothing more.
+    """
+    if is_gaussian(tensors):
+        return {}
     kept = jnp.broadcast_to(counted, len(cov))
-    precision = gram(thick_whitener(jnp.where(jnp.outer(kept, kept), cov, 0.0)).T)
-    stretching = matmul(precision, thick(widening))
+    whiten = thick_whitener(jnp.where(jnp.outer(kept, kept), cov, 0.0))
 
-    def one(rank: int, tensor: Array, rate: Array) -> Array:
-        size, dual = len(cov), transformed(precision, tensor, rank)
-        rows, columns = (split(x, size, (1,), (rank - 1,)) for x in (tensor, dual))
-        pairs = matmul(rows, weighted(columns.T, size, (rank - 1,)))
-        square = diagonal(pairs).sum() / math.factorial(rank)
-        growth = weighted(dual * rate, size, (rank,)).sum() - rank / 2 * (stretching * pairs).sum()
-        share = ramp(root(square) / _CUMULANT - 1) / jnp.maximum(square, _CUMULANT**2)
-        return share * jnp.maximum(growth, 0.0) / math.factorial(rank)
+    def one(rank: int, tensor: Array) -> Array:
+        square = weighted(transformed(whiten, tensor, rank) ** 2, len(cov), (rank,)).sum()
+        return jnp.sqrt(jnp.maximum(square / (math.factorial(rank) * _CUMULANT**2), 1.0))
 
-    return {t: one(t.rank, tensor, change[t]) for t, tensor in tensors.items()}
+    return {t.rank: one(t.rank, x) for t, x in tensors.items() if t.rank > 2 and not t.zeta}
+
+
+def bounded(tensors: Tensors, divisors: dict[int, Array]) -> tuple[Tensors, Array]:
+    """Apply limit 2, given its `excesses`."""
+    limited = {t: x / divisors[t.rank] if t.rank in divisors else x for t, x in tensors.items()}
+    return limited, sum((divisor - 1 for divisor in divisors.values()), jnp.zeros(()))
 
 
 def milder(derivatives: Derivatives, cov: Array) -> tuple[Derivatives, Array]:
@@ -145,16 +142,8 @@ def guarded_update(full: Tensors, kalman: Tensors, prior_cov: Array) -> tuple[Te
     limited = {
         t: tensor - (1 - weight) * (tensor - kalman.get(t, 0.0)) for t, tensor in full.items()
     }
-    whiten, acting = thick_whitener(limited[GAMMA]), 1 - weight
-    for template, tensor in limited.items():
-        if template.rank > 2:
-            # A hard bound, so that a second update with nothing seen changes nothing.
-            standard = transformed(whiten, pack(tensor), template.rank)
-            square = weighted(standard**2, len(whiten), (template.rank,)).sum()
-            size = root(square / math.factorial(template.rank)) / (2.1 * _CUMULANT)
-            limited[template] = tensor / jnp.maximum(size, 1.0)
-            acting += jnp.maximum(size - 1, 0.0)
-    return limited, acting
+    limited, acting = bounded(limited, excesses(packed(limited), limited[GAMMA]))
+    return limited, acting + (1 - weight)
 
 
 def definite(templates: Templates) -> tuple[Templates, Array]:

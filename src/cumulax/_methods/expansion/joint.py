@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 from ..._common.arrays import all_finite, stop_gradient
 from ..._math.closure.joint import CROSS, START_COV, START_MEAN, corrections, higher_templates
 from ..._math.closure.system import System
-from ..._math.closure.terms import GAMMA, MU, leading
+from ..._math.closure.terms import GAMMA, MU
 from ..._math.linalg import Factor, diagonal, factor, gram, matmul, reciprocal
 from ..._math.solve.solvers import CASH_KARP, SHU_OSHER, adopt
-from ..._math.solve.stepping import Control, adaptive_steps, even_steps
+from ..._math.solve.stepping import Control, Flow, adaptive_steps, even_steps
 from ..._math.tensors.derivatives import Derivatives, taylor
 from ..._math.tensors.einsum import einsum, on_alike_legs
 from ..._math.tensors.evaluate import Tensors, packed, rates, unpacked
@@ -139,7 +139,8 @@ def _across(
     fine: Array,
     counted: Array,
 ) -> tuple[Joint, Array]:
-    field = jax.jit(_field(problem, interval, system, counted), inline=True)
+    field = jax.jit(_field(problem, interval, system), inline=True)
+    flow = Flow(field, functools.partial(_bounded, counted))
     linear = system.degrees[:2] == (1, 0) and not joint.higher
     tolerance = request.rtol or (_EXACT if linear else _ROUGH)
     tolerance = max(tolerance, 30 * float(jnp.finfo(fine.dtype).eps))
@@ -149,16 +150,16 @@ def _across(
         solver = adopt(request.solver, request.substeps is None, 0.01 * tolerance)
     wanted = interval.length > 0
     if request.substeps is not None:
-        return even_steps(solver, field, joint, request.substeps, wanted)
+        return even_steps(solver, flow, joint, request.substeps, wanted)
     error = _error_norm(stop_gradient(joint.reference), stop_gradient(fine), tolerance)
     outline = Templates.gaussian(system, joint.reference, joint.rest)
     control = Control(error, first=stop_gradient(first_step(problem, interval, outline)))
     wanted &= all_finite((joint, fine))
-    end, solved = adaptive_steps(solver, field, joint, control, wanted)
+    end, solved = adaptive_steps(solver, flow, joint, control, wanted)
     if not joint.higher:
         return end, solved
     # Where the series breaks down, the linearised model still ties the two ends together.
-    plain, rescued = adaptive_steps(solver, field, joint._replace(higher={}), control, ~solved)
+    plain, rescued = adaptive_steps(solver, flow, joint._replace(higher={}), control, ~solved)
     plain = plain._replace(higher=jax.tree.map(jnp.zeros_like, joint.higher))
     return jax.tree.map(functools.partial(jnp.where, solved), end, plain), rescued
 
@@ -170,7 +171,14 @@ def start_root(joint: Joint) -> Float[Array, "d d"]:
     return factor(joint.precision).whiten.T
 
 
-def _field(problem: Problem, interval: Interval, system: System, counted: Array) -> Callable:
+def _bounded(counted: Array, joint: Joint) -> Joint:
+    """One divisor for a whole rank, so that a state that stands still stays equal to its start."""
+    cov = gram(matmul(joint.slope, start_root(joint))) + joint.symmetric().rest
+    divisors = guard.excesses(joint.higher, cov, counted)
+    return joint._replace(higher=guard.bounded(joint.higher, divisors)[0])
+
+
+def _field(problem: Problem, interval: Interval, system: System) -> Callable:
     degrees = system.degrees._replace(observation=min(system.degrees.observation, system.order))
 
     def field(share: Array, joint: Joint) -> Joint:
@@ -193,9 +201,7 @@ def _field(problem: Problem, interval: Interval, system: System, counted: Array)
         if observed:
             rate = _observing(rate, joint, derivatives, link, cov)
         if joint.higher:
-            rate = _corrected(
-                rate, joint, system, derivatives, link, cov, interval.divisor, counted
-            )
+            rate = _corrected(rate, joint, system, derivatives, link, cov, interval.divisor)
         return jax.tree.map(lambda value: interval.length * value, rate)
 
     return field
@@ -229,7 +235,6 @@ def _corrected(
     link: Array,
     cov: Array,
     length: Array,
-    counted: Array,
 ) -> Joint:
     """Add the terms above grade 0, under the filter's guard."""
     skewed = any(template.zeta > 2 for template in joint.higher)
@@ -241,10 +246,8 @@ def _corrected(
     if len(derivatives.drift) > 2:
         motion += 0.5 * einsum(derivatives.drift[2] - mild.drift[2], "ijk", cov, "jk", "i")
     of_end, shared, start = (lower.get(t, jnp.zeros_like(cov)) for t in (GAMMA, CROSS, START_COV))
-    widening = 2 * matmul(derivatives.drift[1], cov) + gram(derivatives.diffusion[0]) + of_end
     slope_rate = shared
     if joint.precision is not None:
-        widening -= gram(matmul(cov, derivatives.observation[1].T))
         # The start's variance may shrink fast, but must not reach 0 within the interval.
         change = matmul(joint.precision, start)
         learning = (
@@ -259,17 +262,11 @@ def _corrected(
             precision=rate.precision - on_alike_legs(joint.precision, start, 0, 2),
         )
     explained = matmul(shared, joint.slope.T)
-    # One damping for a whole rank, so that a state that stands still stays equal to its start.
-    ends = {t: x for t, x in joint.higher.items() if t == leading(t.rank) and t in terms}
-    dampings = guard.damping_rates(ends, terms, cov, (widening + widening.T) / 2, counted)
     return rate._replace(
         reference=motion,
         slope=rate.slope + slope_rate,
         rest=rate.rest + of_end - explained - explained.T,
-        higher={
-            t: terms.get(t, 0.0) - dampings.get(leading(t.rank), 0.0) * tensor
-            for t, tensor in joint.higher.items()
-        },
+        higher={t: terms.get(t, jnp.zeros_like(x)) for t, x in joint.higher.items()},
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from ..._common.arrays import stop_gradient
@@ -13,7 +14,7 @@ from ..._math.closure.terms import Template
 from ..._math.distributions.hermite import Hermite
 from ..._math.linalg import matmul
 from ..._math.tensors.derivatives import taylor
-from ..._math.tensors.einsum import einsum, on_legs
+from ..._math.tensors.einsum import einsum
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.base import Sensor, Value
 from ..._problem.dynamics import Coefficients
@@ -21,7 +22,7 @@ from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from ..protocol import AbstractBelief, AbstractFilter, Outcome, Request, Summary
 from .evolve import evolve
-from .jump import jump
+from .jump import curved_cov, jump
 from .laws import average
 from .smoother import SeriesSmoother
 from .transform import user_cumulants
@@ -78,15 +79,27 @@ class Series(AbstractBelief):
 
     def observed(self, now: Coefficients) -> tuple[Array, Array]:
         """The moments of h, which are exact for a Gaussian state and a quadratic sensor."""
+        value, cov, slope, *curvature = self._sensor(now)
+        spread = matmul(matmul(slope, cov), slope.T)
+        return value, spread + curved_cov(curvature[0], cov) if curvature else spread
+
+    def factored(self, now: Coefficients) -> tuple[Array, Array, Array] | None:
+        value, cov, slope, *curvature = self._sensor(now)
+        if len(cov) + len(curvature) * cov.size >= len(value):
+            return None
+        if not curvature:
+            return value, slope, cov
+        loadings = jnp.concatenate([slope, curvature[0].reshape(len(value), -1)], 1)
+        return value, loadings, jax.scipy.linalg.block_diag(cov, jnp.kron(cov, cov) / 2)
+
+    def _sensor(self, now: Coefficients) -> tuple[Array, ...]:
+        """The mean of h, the state's covariance, and h's slope and any curvature at the mean."""
         mean, cov = (self.templates.cumulant(rank, self.order) for rank in (1, 2))
         degree = min(self.templates.system.degrees.observation, self.order, 2)
-        value, slope, *curvature = taylor(now.observation, mean, degree)
-        spread = matmul(matmul(slope, cov), slope.T)
-        if not curvature:
-            return value, spread
-        product = on_legs(cov, curvature[0], [2])
-        spread += 0.5 * einsum(product, "pij", product, "qji", "pq")
-        return value + 0.5 * einsum(curvature[0], "pij", cov, "ij", "p"), spread
+        value, *slopes = taylor(now.observation, mean, degree)
+        if slopes[1:]:
+            value += 0.5 * einsum(slopes[1], "pij", cov, "ij", "p")
+        return value, cov, *slopes
 
     def centre(self) -> Float[Array, " d"]:
         return self.templates.reference

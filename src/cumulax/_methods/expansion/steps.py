@@ -13,13 +13,15 @@ from jaxtyping import Array
 from ..._math.closure.system import System
 from ..._math.closure.terms import Template
 from ..._math.closure.vertices import LINEAR
-from ..._math.linalg import diagonal, matmul, soft_whitener, square_root
+from ..._math.linalg import diagonal, matmul, reciprocal, soft_whitener
 from ..._math.tensors.einsum import on_legs
 from ..._math.tensors.packed import powers, unpack
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
+from .curvature import added_mean
 from .field import Point, derivatives_during
+from .jump import is_affine
 
 # The solver may err by this share of the series' own error, but by no more than `_LOOSEST`.
 _SHARE, _LOOSEST = 0.05, 0.02
@@ -28,11 +30,24 @@ _SHARE, _LOOSEST = 0.05, 0.02
 _BLUR, _THIN = 0.1, 1e-3
 
 
-def suited_tolerance(templates: Templates, tightest: float) -> Array | float:
-    """A solver tolerance to match the series, which at order n errs by about εⁿ deviations."""
-    if (skew := _skew(templates.system, Point.of(templates))) is None:
+def suited_tolerance(
+    problem: Problem, interval: Interval, templates: Templates, tightest: float
+) -> Array | float:
+    """A solver tolerance to match the series, which at order n errs by about εⁿ deviations.
+
+    Order 1 has no higher cumulants to read ε from, and takes the term of the mean that it lacks.
+    """
+    if (skew := _skew(templates.system, Point.of(templates))) is not None:
+        error = skew ** (templates.system.order / 2)
+    elif templates.system.moving and not is_affine(
+        (now := problem.during(interval, 0.0)).drift, templates.reference
+    ):
+        shift, x = interval.length * added_mean(now.drift, templates), templates.reference
+        variance = diagonal(templates.Gamma) + interval.length * (now.diffusion(x) ** 2).sum(1)
+        error = jnp.nan_to_num(jnp.sqrt((shift**2 * reciprocal(variance)).max()))
+    else:
         return tightest
-    return jnp.clip(_SHARE * skew ** (templates.system.order / 2), tightest, _LOOSEST)
+    return jnp.clip(_SHARE * error, tightest, _LOOSEST)
 
 
 def _skew(system: System, point: Point) -> Array | None:
@@ -92,7 +107,6 @@ def error_norm(
     # The share of its movement by which a mean may err, however well it is known.
     forgiven = 1e-5 if start.system.degrees[:2] == (1, 0) and thin < 1e-6 else 1e-3
     least = jnp.maximum(max(thin, 100 * rounding), rounding / tolerance)
-    root = square_root(start.Gamma)
 
     def norm(estimate: Point, point: Point, t0: Array, t1: Array) -> Array:
         now = point.whole(start)
@@ -111,7 +125,8 @@ def error_norm(
             floor += least * jnp.abs(diagonal(point.cov))
             fine = soft_whitener(cov, floor + 10 * rounding * variance)
             whiten = soft_whitener(cov, floor + least / 30 * variance)
-            turned = [2 * matmul(whiten, matmul(estimate.transition, root))]
+            turn = matmul(whiten, estimate.transition)
+            turned = [2 * jnp.sqrt(jnp.abs((matmul(turn, start.Gamma) * turn).sum(1)).max())]
         moved = jnp.abs(now.reference - start.reference) / t1
         allowed = tolerance * jnp.maximum(t1 - t0, 0.004)
         slack = rounding * jnp.abs(now.reference) + forgiven * allowed * moved

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,7 +14,7 @@ from ..._math.tensors.derivatives import taylor
 from ..._math.tensors.einsum import einsum
 from ..._math.tensors.evaluate import Tensors
 from ..._math.tensors.templates import Templates
-from ..._problem.blocks.gaussian import Measurement
+from ..._problem.blocks.measurement import Measurement
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from ..protocol import Outcome
@@ -28,7 +28,8 @@ _MOST_MOVES = 16
 def update(problem: Problem, interval: Interval, templates: Templates, power: Any = 1.0) -> Outcome:
     """Take in the row's samples, with the Gaussian ones' likelihood raised to `power`."""
     # Its many small intermediate values are cheaper to compute again than to store.
-    return eqx.filter_checkpoint(_update, prevent_cse=False)(problem, interval, templates, power)
+    taken = functools.partial(_update, problem, interval, power=power)
+    return jax.checkpoint(taken, prevent_cse=False)(templates)
 
 
 def _update(problem: Problem, interval: Interval, templates: Templates, power: Any) -> Outcome:
@@ -45,14 +46,17 @@ def _update(problem: Problem, interval: Interval, templates: Templates, power: A
 
 def _gaussian_update(sample: Measurement, templates: Templates) -> tuple[Templates, Array]:
     """The templates after the sample, and whether the guard acted."""
-    system, by_noise = templates.system, whitener(sample.cov)[0]
+    system = templates.system
     degree = system.degrees.observation
     x, tensors, acting = templates.reference, templates.tensors, jnp.zeros(())
     if system.moving:
         if degree > 1:
-            x = _expansion_point(sample, templates, by_noise)
+            x = _expansion_point(sample, templates)
         tensors = {**tensors, MU: templates.reference - x}
-    observation = taylor(sample.h, x, min(degree, system.order))
+    degree = min(degree, system.order)
+    # On a fixed reference a batch shares the covariance, which must not depend on the values.
+    sample = sample.near(x, degree) if system.moving else sample.dense()
+    observation, by_noise = taylor(sample.h, x, degree), whitener(sample.cov)[0]
     if system.moving and observation[2:]:
         cov = kalman(templates.Gamma, observation[1], sample.value, sample.cov).cov
         observation, acting = guard.milder_sensor(observation, sample.value, cov, by_noise)
@@ -76,7 +80,7 @@ def _by_rank(tensors: Tensors) -> Tensors:
     return sums
 
 
-def _expansion_point(sample: Measurement, templates: Templates, by_noise: Array) -> Array:
+def _expansion_point(whole: Measurement, templates: Templates) -> Array:
     """Where to expand the sensor: near the posterior mean, as the iterated EKF does.
 
     Beyond order 1 the first Gauss–Newton move is always made. Others are made only while the
@@ -87,7 +91,8 @@ def _expansion_point(sample: Measurement, templates: Templates, by_noise: Array)
 
     def move(_: Any, state: tuple) -> tuple:
         x, count = state
-        value, slope, curvature = taylor(sample.h, x, 2)
+        sample = whole.near(x, 2)
+        (value, slope, curvature), by_noise = taylor(sample.h, x, 2), whitener(sample.cov)[0]
         residual = sample.value - value - matmul(slope, mean - x)
         step = mean - x + kalman(templates.Gamma, slope, residual, sample.cov).shift
         nonlinearity = einsum(curvature, "pij", jnp.outer(step, step), "ij", "p")

@@ -20,7 +20,7 @@ from ..._math.distributions.lattice import Lattice
 from ..._math.linalg import matmul, square_root, whitener
 from ..._math.solve.repeat import repeat
 from ..._problem.blocks.base import Sensor, Value
-from ..._problem.blocks.gaussian import Measurement, squared
+from ..._problem.blocks.measurement import Measurement, squared
 from ..._problem.dynamics import Coefficients
 from ..._problem.interval import Interval
 from ..._problem.pieces import in_pieces

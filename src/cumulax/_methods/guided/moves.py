@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from ..._math.coordinates import to_user
 from ..._math.draws import Shocks
 from ..._math.linalg import matmul, square_root
-from ..._problem.blocks.gaussian import squared
+from ..._problem.blocks.measurement import squared
 from ..._problem.interval import Interval, Part
 from ..._problem.problem import Problem
 from .. import weighted

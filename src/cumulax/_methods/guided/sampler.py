@@ -17,7 +17,7 @@ from ..._math.coordinates import to_user
 from ..._math.draws import Stream
 from ..._math.linalg import matmul
 from ..._math.solve.repeat import once
-from ..._problem.blocks.gaussian import squared
+from ..._problem.blocks.measurement import squared
 from ..particles.resampling import effective_size, systematic
 from .chunks import in_chunks
 from .guide import Guide

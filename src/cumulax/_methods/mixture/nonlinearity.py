@@ -13,8 +13,8 @@ from ..._math.tensors.derivatives import taylor
 from ..._math.tensors.einsum import on_alike_legs, on_legs
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.base import Sensor
-from ..._problem.blocks.gaussian import Measurement
 from ..._problem.blocks.likelihood import LikelihoodBlock
+from ..._problem.blocks.measurement import Measurement
 from ..._problem.dynamics import Coefficients
 from ..._problem.problem import Problem
 from ..expansion.guard import root

@@ -22,7 +22,7 @@ from ..._math.solve.sweep import summed, sweep
 from ..._math.tensors.einsum import on_alike_legs
 from ..._math.tensors.packed import pack, powers, unpack
 from ..._math.tensors.templates import Templates
-from ..._problem.blocks.gaussian import Measurement
+from ..._problem.blocks.measurement import Measurement
 from ..expansion import guard
 from ..expansion.bayes import graded_update
 from .components import NEGLIGIBLE, Components

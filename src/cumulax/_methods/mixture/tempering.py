@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._common.arrays import stop_gradient
-from ..._math.linalg import whitener
 from ..._math.tensors.templates import Templates
-from ..._problem.blocks.gaussian import Measurement
+from ..._problem.blocks.measurement import Measurement
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from ..expansion.update import update
@@ -46,11 +45,11 @@ def tempering_step(
         return take_in(problem, interval, components), jnp.ones(())
     (block,) = problem.gaussian
     fixed = stop_gradient(block).measurement(*stop_gradient((problem.at(interval.end), interval)))
-    power = _next_power(fixed, stop_gradient(components), stop_gradient(taken), degree)
+    power = _next_power(fixed.dense(), stop_gradient(components), stop_gradient(taken), degree)
     outcome = take_in(problem, interval, components, power)
     # The wider Gaussian's constant is not the power of the true one's.
     sample = block.measurement(problem.at(interval.end), interval)
-    constant = sample.log_constant(whitener(sample.cov)[1])
+    constant = sample.log_constant(sample.whitened(sample.value[:, None])[1])
     gain = (power - 1) * constant - sample.seen.sum() * jnp.log(power) / 2
     updated = outcome.belief.replace(log_likelihood=outcome.belief.log_likelihood + gain)
     return outcome._replace(belief=updated), jnp.where(power < 1 - taken, taken + power, 1.0)

@@ -20,7 +20,7 @@ from ..._math.distributions.cloud import Cloud
 from ..._math.linalg import matmul, square_root
 from ..._math.solve.repeat import once, repeat
 from ..._problem.blocks.base import Sensor, Value
-from ..._problem.blocks.gaussian import squared
+from ..._problem.blocks.measurement import squared
 from ..._problem.dynamics import Coefficients
 from ..._problem.interval import Interval
 from ..._problem.pieces import in_pieces

@@ -25,7 +25,7 @@ class Sensor(NamedTuple):
     sensors: int
 
     def h(self, u: Float[Array, " d"]) -> Float[Array, ""]:
-        return self._place(u).pick("observation", self.now.observation(u))
+        return self._place(u).pick("observation", lambda: self.now.observation(u))
 
     def reading(self, u: Float[Array, " d"], bias: Any = 0.0, h: Array | None = None) -> Reading:
         """The law at this state, with `bias` added to h, or with another `h`."""
@@ -38,9 +38,8 @@ class Sensor(NamedTuple):
         return jax.lax.stop_gradient(jnp.where(jnp.isfinite(mean), mean, h))
 
     def value_in(self, interval: Interval) -> "Value":
-        mine = jnp.arange(self.sensors) == self.number
-        side = None if interval.censored is None else jnp.where(mine, interval.censored, 0.0).sum()
-        return Value(jnp.where(mine, interval.value, 0.0).sum(), side, (mine & interval.seen).any())
+        side = None if interval.censored is None else interval.censored[self.number]
+        return Value(interval.value[self.number], side, interval.seen[self.number])
 
     def _place(self, u: Array) -> Place:
         now = self.now
@@ -61,6 +60,10 @@ class AbstractPredictive(eqx.Module):
     @abc.abstractmethod
     def observed(self, now: Coefficients) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         """The mean and covariance of h(X), without the sensors' noise."""
+
+    def factored(self, now: Coefficients) -> tuple[Array, Array, Array] | None:
+        """The mean, F and M, where the `observed` covariance is F·M·Fᵀ. None unless M is small."""
+        return None
 
     def centre(self) -> Float[Array, " d"]:
         """A typical state, such as the mean. Only a noise law asks for it."""

@@ -1,65 +1,39 @@
 """Sensors with additive Gaussian noise, which may be correlated: samples, and increments."""
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._math.draws import Stream
-from ..._math.linalg import SMALL, diagonal, matmul, whitener
+from ..._math.linalg import diagonal, gram, matmul, whitened_in_turn, whitener
 from ..dynamics import Coefficients
 from ..interval import Interval, Moment
 from .base import AbstractBlock, AbstractPredictive, AbstractSampleBlock, Score
+from .measurement import Measurement, of_seen, squared
 
-
-class Measurement(NamedTuple):
-    """`value` = h(u) + N(0, `cov`). A sensor that is not `seen` has 0 for both, and variance 1."""
-
-    h: Callable
-    value: Float[Array, " n"]
-    seen: Bool[Array, " n"]
-    cov: Float[Array, "n n"]
-
-    def tempered(self, power: Any) -> "Measurement":
-        """With the likelihood raised to a power, up to its constant."""
-        return self._replace(cov=_of_seen(self.cov / power, self.seen))
-
-    def errors(self, points: Float[Array, "d k"]) -> tuple[Float[Array, "n k"], Float[Array, ""]]:
-        """The whitened errors at each point, and the log-determinant of `cov`."""
-        whiten, log_det = whitener(self.cov)
-        return matmul(whiten, self.value[:, None] - jax.vmap(self.h, 1, 1)(points)), log_det
-
-    def log_constant(self, log_det: Array, span: Any = 1.0) -> Float[Array, ""]:
-        """The log normalising constant of N(0, span·cov), given the `log_det` of `cov`."""
-        return -0.5 * (log_det + self.seen.sum() * jnp.log(2 * math.pi * span))
-
-
-def squared(columns: Float[Array, "n k"]) -> Float[Array, " k"]:
-    """Each column's squared length. A short sum fuses with its neighbours if written out."""
-    if len(columns) > SMALL:
-        return (columns**2).sum(0)
-    return sum((row**2 for row in columns[1:]), columns[0] ** 2)
-
-
-def _of_seen(cov: Array, seen: Array) -> Array:
-    return jnp.where(seen[:, None] & seen[None, :], cov, jnp.eye(seen.size))
+# Beyond so many independent sensors, no matrix of all their pairs is formed.
+_MANY = 16
 
 
 class AbstractGaussianBlock(AbstractBlock):
-    """`noise(t, args)` is σ, with a row for each of all the sensors. The covariance is R = σσᵀ."""
+    """`noise(t, args)` is σ for all the sensors: deviations, or a factor of the covariance σσᵀ."""
 
     noise: Callable
 
     def factor(self, now: Coefficients) -> Float[Array, "n q"]:
-        return self.select(self.noise(now.t, now.args))
+        noise = self.noise(now.t, now.args)
+        return self.select(noise if noise.ndim == 2 else jnp.diag(noise))
 
     def cov(self, now: Coefficients) -> Float[Array, "n n"]:
-        factor = self.factor(now)
-        return (factor[:, None] * factor[None]).sum(-1)
+        noise = self.select(self.noise(now.t, now.args))
+        return gram(noise) if noise.ndim == 2 else jnp.diag(noise**2)
+
+    def compact_cov(self, now: Coefficients) -> Array:
+        """As `Measurement` holds it."""
+        return self.cov(now)
 
     def variances(self, now: Coefficients, u: Float[Array, " d"]) -> Float[Array, " n"]:
         return diagonal(self.cov(now))
@@ -76,7 +50,7 @@ class AbstractGaussianBlock(AbstractBlock):
         def h(u: Array) -> Array:
             return jnp.where(seen, self.select(now.observation(u)), 0.0)
 
-        return Measurement(h, value, seen, _of_seen(self.cov(now), seen))
+        return Measurement(h, value, seen, of_seen(self.compact_cov(now), seen))
 
     def _whitened(self, now: Coefficients, interval: Interval, belief: AbstractPredictive) -> Array:
         """The innovations, whitened one sensor after another."""
@@ -86,13 +60,17 @@ class AbstractGaussianBlock(AbstractBlock):
             self.select(self.select(cov).T),
             self.select(interval.seen),
         )
-        whiten, _ = whitener(_of_seen(span**2 * cov + span * self.cov(now), seen))
+        whiten, _ = whitener(of_seen(span**2 * cov + span * self.cov(now), seen))
         innovation = jnp.where(seen, self.select(interval.value) - span * mean, 0.0)
         return jnp.where(seen, matmul(whiten, innovation), jnp.nan)
 
 
 class GaussianBlock(AbstractGaussianBlock, AbstractSampleBlock):
     """Samples y = h(X) + N(0, R)."""
+
+    def compact_cov(self, now: Coefficients) -> Array:
+        noise = self.select(self.noise(now.t, now.args))
+        return noise**2 if noise.ndim == 1 and len(noise) > _MANY else self.cov(now)
 
     def score(
         self,
@@ -120,7 +98,15 @@ class GaussianBlock(AbstractGaussianBlock, AbstractSampleBlock):
         before: AbstractPredictive,
         predicted: AbstractPredictive,
     ) -> Float[Array, " n"]:
-        return self._whitened(at(interval.end), interval, predicted)
+        now = at(interval.end)
+        noise, seen = self.compact_cov(now), self.select(interval.seen)
+        if noise.ndim == 2 or (factored := predicted.factored(now)) is None:
+            return self._whitened(now, interval, predicted)
+        mean, loadings, cov = factored
+        innovation = jnp.where(seen, self.select(interval.value - mean), 0.0)
+        loadings = jnp.where(seen[:, None], self.select(loadings), 0.0)
+        residuals = whitened_in_turn(innovation, loadings, cov, of_seen(noise, seen))
+        return jnp.where(seen, residuals, jnp.nan)
 
     def predict(
         self, now: Coefficients, belief: AbstractPredictive, mean: Array, cov: Array

@@ -25,7 +25,7 @@ class _Made(NamedTuple):
             answer = answer(*arguments) if callable(answer) else answer
         except NotImplementedError:
             return None
-        return None if answer is None else self.place.pick(name, jnp.asarray(answer, float))
+        return None if answer is None else self.place.pick(name, lambda: jnp.asarray(answer, float))
 
     def need(self, name: str, argument: Array, purpose: str) -> Array:
         if (answer := self.ask(name, argument)) is None:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._common.arrays import as_tree, floats, is_traced
 from ..._common.calls import numbers
+from ..._common.entries import entry
 from ..._common.errors import Remedy, Term, Words
 
 BAD_LAW = (
@@ -30,8 +31,9 @@ class Place(NamedTuple):
     sensor: Any
     sensors: int
 
-    def pick(self, name: str, value: Array) -> Array:
-        """This sensor's entry of one number, or of one for each sensor."""
+    def pick(self, name: str, values: Callable[[], Array]) -> Array:
+        """This sensor's entry of `values()`, which gives one number, or one for each sensor."""
+        value = values()
         if value.size == 1:
             return value.reshape(())
         if value.shape != (self.sensors,):
@@ -41,7 +43,7 @@ class Place(NamedTuple):
             )
         if isinstance(self.sensor, int):
             return value[self.sensor]
-        return jnp.where(jnp.arange(self.sensors) == self.sensor, value, 0.0).sum()
+        return entry(values, self.sensor)
 
 
 class Objection(NamedTuple):
@@ -67,9 +69,11 @@ class AbstractLaw(eqx.Module):
 
     def arguments(self, h: Array, place: Place) -> tuple:
         def value(name: str, given: Any) -> Array | None:
-            if callable(given):
-                given = numbers(name, given, t=place.t, x=place.x, args=place.args)
-            return None if given is None else place.pick(name, given).astype(h.dtype)
+            def values() -> Array:
+                at = {"t": place.t, "x": place.x, "args": place.args}
+                return numbers(name, given, **at) if callable(given) else given
+
+            return None if given is None else place.pick(name, values).astype(h.dtype)
 
         return tuple(value(f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
 

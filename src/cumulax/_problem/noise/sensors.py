@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._common.calls import numbers
 from .continuous import Normal
@@ -66,19 +66,21 @@ def sensors_by_law(
     return (), [(everyone, noise if laws_in(noise) else Normal(_Deviations(noise, count)))]
 
 
-def noise_factor(noise: Any, count: int, t: Array, args: Any) -> Float[Array, "p q"]:
-    """σ, a factor of the covariance. A sensor that is not Gaussian has 1 in its place."""
+def noise_factor(noise: Any, count: int, t: Array, args: Any) -> Array:
+    """σ: each sensor's deviation, or a factor of the covariance. It is 1 for one with a law."""
+
+    def deviation(sensor: int, law: Any) -> Any:
+        place = Place(t, t, None, sensor, count)
+        return place.pick("sd", lambda: law.sd) if is_gaussian(law) else 1.0
+
     if laws := laws_in(noise):
-        sds = [
-            Place(t, t, None, k, count).pick("sd", law.sd) if is_gaussian(law) else 1.0  # type: ignore[attr-defined]
-            for k, law in enumerate(laws * (count // len(laws)))
-        ]
-        return jnp.diag(jnp.array(sds, float))
+        each = enumerate(laws * (count // len(laws)))
+        return jnp.array([deviation(*pair) for pair in each], float)
     noise = (
         numbers("noise", noise, t=t, args=args) if callable(noise) else jnp.asarray(noise, float)
     )
     if noise.shape in ((), (count,)):
-        return jnp.diag(jnp.broadcast_to(noise, (count,)))
+        return jnp.broadcast_to(noise, (count,))
     if noise.ndim != 2 or noise.shape[0] != count:
         raise ValueError(
             f"`noise` has shape {noise.shape}, but `observation` returns {count} values. "
@@ -95,11 +97,15 @@ class _Deviations(eqx.Module):
 
     def __call__(self, t: Array, x: Array, args: Any) -> Array:
         factor = noise_factor(self.noise, self.count, t, args)
+        if factor.ndim == 1:
+            return jnp.abs(factor)
         return jnp.where(are_independent(factor), jnp.sqrt((factor**2).sum(1)), jnp.nan)
 
 
 def are_independent(factor: Array) -> Array:
     """Whether the covariance of this noise factor is diagonal, up to rounding."""
+    if factor.ndim == 1:
+        return jnp.bool_(True)
     cov = (factor[:, None] * factor[None]).sum(-1)
     variance = (factor**2).sum(1)
     rounding = (8 * jnp.finfo(cov.dtype).eps) ** 2 * jnp.outer(variance, variance)

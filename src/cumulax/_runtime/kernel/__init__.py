@@ -8,6 +8,7 @@ The steps, in order:
 2. `forward` and `reverse` differentiate that graph.
 3. `prepare` expands its special functions and computes its addresses.
 4. `emit` writes it as LLVM's text, with a path in each SIMD lane. `emit_blocks` adds the loops.
+   `sharing` is for paths that share much work, and `lanes` fills the lanes of a single path.
 5. `cpu` or `gpu` compiles and runs that text.
 
 `call` makes all of this one JAX primitive, which falls back to XLA where the kernel refuses.

@@ -45,7 +45,7 @@ class Copier:
 
     def enter(self, loop: Loop) -> Loop:
         opened = self.graph.open(self.get(loop.first), loop.bound)
-        self.new[loop.index] = opened.index
+        self.new[loop.index], opened.parallel = opened.index, loop.parallel
         for carry in self.carries(loop):
             self.new[carry] = opened.carry(self.get(carry.args[0]), carry.size)
         return opened

@@ -2,6 +2,9 @@
 
 XLA calls a native handler, which hands the operands to Python. That takes a thread for each
 core, and each takes blocks of paths until none is left.
+
+XLA never forgets a handler, so one serves all kernels, and the first operand says which. Only the
+kernels that ran last stay loaded. Of the others, the compressed machine code is kept.
 """
 
 import atexit
@@ -10,12 +13,14 @@ import functools
 import logging
 import mmap
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..._common.compile import KEPT
 from ..._common.machine import cores
 from . import analysis, ffi, native, sharing, threads
 from .emit import Emitter
@@ -23,6 +28,7 @@ from .emit_blocks import BlockEmitter
 from .graph import Graph
 from .guard import compiling, describe
 from .instructions import width
+from .lanes import LaneEmitter, parallel_loops
 
 _LOG = logging.getLogger("cumulax")
 _POINTER = ctypes.c_void_p
@@ -32,8 +38,9 @@ _Callback = ctypes.CFUNCTYPE(None, _POINTER, ctypes.POINTER(ffi.Outcome))
 _LATENT = 2500
 # A result of this many numbers for each path, and this many bytes in all, takes huge pages.
 _LONG, _HUGE = 16, 2**23
+_HANDLER, _NAME_BYTES = "cumulax_kernel", 16
 
-_targets: dict[str, "_Target"] = {}
+_targets: dict[bytes, "_Target"] = {}
 # The counters of each call that is running: paths handed out, and whether to stop.
 _running: dict[int, np.ndarray] = {}
 
@@ -52,29 +59,59 @@ def stop() -> None:
 
 @compiling()
 def launcher(graph: Graph, paths: int) -> Callable:
-    """Compile a prepared graph. XLA finds it under a hash of its code, as JAX's cache needs."""
+    """Compile a prepared graph. It is found under a hash of its code, as JAX's cache needs."""
+    ffi.check_interface()
+    _handler()
     emitter = _emitter(graph, paths)
+    text = module(emitter)
+    if (name := bytes.fromhex(native.fingerprint(text))) not in _targets:
+        _targets[name] = _Target(name, text, emitter)
+    return _targets[name]
+
+
+def module(emitter: Emitter) -> str:
     declarations, parameters, body = emitter.parts()
-    text = f"""{declarations}
+    return f"""{declarations}
     define internal void @paths({parameters},
         i64 %first, i64 %last, i8* noalias %scratch, i64* %stop) nounwind {{
         {body}
         ret void
     }}
-    {_runner(len(graph.inputs) + len(graph.outputs), emitter.paths)}
-    {ffi.handler(len(graph.inputs), len(graph.outputs))}"""
-    name = f"cumulax_{native.fingerprint(text)}"
-    if name not in _targets:
-        target = _Target(name, text, emitter, len(graph.inputs) - 1)
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(target.handler), platform="cpu")
-        _targets[name] = target
-    return _targets[name]
+    {_runner(len(emitter.graph.inputs) + len(emitter.graph.outputs), emitter.paths)}"""
+
+
+@functools.cache
+def _handler() -> Any:
+    """Register the handler, and return what must stay alive for it."""
+
+    def dispatch(operands: int, outcome: Any) -> None:
+        name = ctypes.string_at(_POINTER.from_address(operands).value or 0, _NAME_BYTES)
+        _targets[name].call(operands + 8, outcome)
+
+    engine, callback = native.load(ffi.handler()), _Callback(dispatch)
+    hooks = (_POINTER * 2).from_address(engine.get_global_value_address("hooks"))
+    functions = callback, ctypes.pythonapi.PyErr_SetInterrupt
+    hooks[:] = [ctypes.cast(function, _POINTER).value for function in functions]
+    handler = ctypes.CFUNCTYPE(_POINTER)(engine.get_function_address("handler"))
+    jax.ffi.register_ffi_target(_HANDLER, jax.ffi.pycapsule(handler), platform="cpu")
+    return engine, callback
+
+
+@functools.lru_cache(KEPT)
+def _loaded(target: "_Target") -> Any:
+    """The kernel's function `run`, which holds on to its code."""
+    engine = native.link(zlib.decompress(target.code))
+    run: Any = _Run(engine.get_function_address("run"))
+    run.engine = engine
+    return run
 
 
 def _emitter(graph: Graph, paths: int) -> Emitter:
     survey = analysis.Survey(graph)
     double = any(buffer.dtype == "f8" for buffer in graph.outputs)
     lanes = native.vector_bytes() // (8 if double else 4)
+    if paths == 1 and not survey.has_blocks and (loops := list(parallel_loops(survey))):
+        return LaneEmitter(survey, lanes, loops)
     if paths == 1 or survey.has_blocks:
         return BlockEmitter(survey, 1 if paths == 1 else lanes, vector=lanes)
     if paths > sharing.FEWEST and sharing.is_worthwhile(survey):
@@ -84,32 +121,28 @@ def _emitter(graph: Graph, paths: int) -> Emitter:
 
 
 class _Target:
-    def __init__(self, name: str, text: str, emitter: Emitter, shape_operand: int) -> None:
-        self.name, self.engine, self.shape_operand = name, native.load(text), shape_operand
+    def __init__(self, name: bytes, text: str, emitter: Emitter) -> None:
+        self.name, self.code = name, zlib.compress(native.compiled(text), 1)
         self.paths, self.scratch = emitter.paths, emitter.scratch
-        outputs = enumerate(emitter.graph.outputs, shape_operand + 1)
+        self.shape_operand = len(emitter.graph.inputs) - 1
+        outputs = enumerate(emitter.graph.outputs, self.shape_operand + 1)
         self.large = [(k, b.size * width(b.dtype)) for k, b in outputs if b.size >= _LONG]
-        self.run = _Run(self.engine.get_function_address("run"))
-        self.handler = ctypes.CFUNCTYPE(_POINTER)(self.engine.get_function_address("handler"))
-        self.callback = _Callback(self.call)
-        hooks = (_POINTER * 2).from_address(self.engine.get_global_value_address("hooks"))
-        functions = self.callback, ctypes.pythonapi.PyErr_SetInterrupt
-        hooks[:] = [ctypes.cast(function, _POINTER).value for function in functions]
+        _loaded(self)
 
     def __call__(self, shapes: Any, *args: Any) -> Any:
-        return jax.ffi.ffi_call(self.name, shapes)(*args)
+        return jax.ffi.ffi_call(_HANDLER, shapes)(np.frombuffer(self.name, np.uint8), *args)
 
     def bound(self, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Callable[[], None]:
         """A call for one path on these contiguous arrays, in this thread and with no XLA."""
         arrays = [*inputs, np.ones(1, np.int32), *outputs]
         table = (_POINTER * len(arrays))(*(array.ctypes.data for array in arrays))
         scratch, counters = np.empty(self.scratch + 64, np.uint8), (ctypes.c_int64 * 2)()
-        aligned = _POINTER(-(-scratch.ctypes.data // 64) * 64)
+        run, aligned = _loaded(self), _POINTER(-(-scratch.ctypes.data // 64) * 64)
 
         # The default keeps the memory alive as long as the function is.
         def call(_: Any = (arrays, scratch)) -> None:
             counters[0] = 0
-            self.run(table, 1, aligned, counters)
+            run(table, 1, aligned, counters)
 
         return call
 
@@ -122,7 +155,7 @@ class _Target:
             total = ctypes.c_int32.from_address(shape or 0).value
             for place, size in self.large:
                 _take_huge_pages(_POINTER.from_address(operands + 8 * place).value, size * total)
-            work = functools.partial(self.work, operands, total, counters)
+            work = functools.partial(self.work, _loaded(self), operands, total, counters)
             # The main thread only waits, so that it can hear Ctrl-C.
             joins = threading.get_ident() != threading.main_thread().ident
             for _ in range(min(cores(), -(-total // self.paths)) - joins):
@@ -147,9 +180,9 @@ class _Target:
         finally:
             _running.pop(id(counters), None)
 
-    def work(self, operands: int, total: int, counters: np.ndarray) -> None:
+    def work(self, run: Callable, operands: int, total: int, counters: np.ndarray) -> None:
         scratch = np.empty(self.scratch + 64, np.uint8)
-        self.run(operands, total, -(-scratch.ctypes.data // 64) * 64, counters.ctypes.data)
+        run(operands, total, -(-scratch.ctypes.data // 64) * 64, counters.ctypes.data)
 
 
 def _take_huge_pages(address: int | None, size: int) -> None:

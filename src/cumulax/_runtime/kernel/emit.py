@@ -12,7 +12,7 @@ import numpy as np
 
 from . import analysis
 from .graph import BOOL, INDEX, Buffer, Loop, Node
-from .instructions import Text, kind, literal, width
+from .instructions import Text, counting, kind, literal, width
 
 # A loop of more passes than this looks out for a request to stop.
 _BRIEF = 64
@@ -25,11 +25,13 @@ class Emitter:
     Several `threads` share those bytes, each 8 further on than the last, and have no `%stop`.
     """
 
-    def __init__(self, survey: analysis.Survey, lanes: int, threads: int = 1) -> None:
+    def __init__(
+        self, survey: analysis.Survey, lanes: int, threads: int = 1, varying: set | None = None
+    ) -> None:
         self.lanes, self.paths, self.threads, self.text = lanes, lanes, threads, Text()
         self.graph = graph = survey.graph
         self.keep, self.uses, nodes = survey.keep, survey.uses, survey.nodes
-        self.varying = survey.varying if lanes > 1 else set()
+        self.varying = (varying or survey.varying) if lanes > 1 else set()
         self.fused = {n: product for n in nodes if n.op == "add" and (product := self.product(n))}
         self.skipped = {node for parts in self.fused.values() for node in parts}
         self.scratch = 0
@@ -158,8 +160,7 @@ class Emitter:
         if self.lanes == 1:
             return self.first
         first, last = (self.text.splat(end, "i8", self.lanes) for end in (self.first, "%last"))
-        steps = "<" + ", ".join(f"i64 {lane}" for lane in range(self.lanes)) + ">"
-        numbers = self.text.operation("add", "i8", self.lanes, first, steps)
+        numbers = self.text.operation("add", "i8", self.lanes, first, counting("i8", self.lanes))
         return self.text.operation("min", "i8", self.lanes, numbers, last)
 
     def addresses(self, access: Node) -> list[str]:

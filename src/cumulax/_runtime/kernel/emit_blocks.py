@@ -151,10 +151,10 @@ class BlockEmitter(Emitter):
         count = min(count, 1 << size.bit_length() - 1)
 
         def join(count: int, total: str, start: int, end: int) -> str:
-            def one(first: Any, total: str) -> str:
-                return text.operation(op, dtype, count * lanes, total, part(first, count))
+            def one(first: Any, total: str) -> list[str]:
+                return [text.operation(op, dtype, count * lanes, total, part(first, count))]
 
-            return text.loop(start, end, count, one, (total, dtype, count * lanes))
+            return text.loop(start, end, count, one, (total, dtype, count * lanes))[0]
 
         whole = size // count * count
         total = join(count, part(0, count), count, whole)
@@ -251,14 +251,14 @@ class BlockEmitter(Emitter):
         def tile(index: Any) -> None:
             first, r = column(index), row(index)
 
-            def term(k: Any, total: str) -> str:
+            def term(k: Any, total: str) -> list[str]:
                 one = self.read(a, factor(k), 1, lanes)
                 copies = text.shuffle(one, dtype, lanes, np.arange(wide) % lanes)
                 others = self.read(x, text.plus(source(k), first), count, lanes)
-                return text.operation("fmuladd", dtype, wide, copies, others, total)
+                return [text.operation("fmuladd", dtype, wide, copies, others, total)]
 
             zero = literal(0, dtype, wide), dtype, wide
-            total = text.loop(start(r), start(text.plus(r, 1)), 1, term, zero)
+            (total,) = text.loop(start(r), start(text.plus(r, 1)), 1, term, zero)
             self.write(node, text.plus(text.times(r, columns), first), count, total)
 
         text.loop(0, len(tiles), 1, tile)

@@ -59,7 +59,7 @@ def _verified_version(header: str) -> tuple[int, ...]:
     return version
 
 
-def word(name: str, base: str, place: int) -> str:
+def word(name: str, base: str, place: int | str) -> str:
     """LLVM's text that loads `%name` from the array of pointers at `%base`."""
     return (
         f"%{name}.words = bitcast i8* %{base} to i8**\n"
@@ -68,38 +68,51 @@ def word(name: str, base: str, place: int) -> str:
     )
 
 
-def handler(inputs: int, outputs: int) -> str:
+def check_interface() -> None:
+    _verified_version(_header())
+
+
+def handler() -> str:
     """LLVM's text for `@handler`, which takes an `XLA_FFI_CallFrame`.
 
     The caller fills `@hooks` with two functions. The first takes the list of operands and an
     `Outcome`, and does the work. The second raises Ctrl-C again after an interrupted call.
     """
-    count, (major, minor) = inputs + outputs, _verified_version(_header())
+    major, minor = _verified_version(_header())
     message = "cumulax's kernel was interrupted."
 
-    def copied(k: int) -> str:
-        buffer = word(f"buffer{k}", *(("args", k) if k < inputs else ("rets", k - inputs)))
-        target = (
-            f"%to{k} = getelementptr i8*, i8** %list, i64 {k}\nstore i8* %data{k}, i8** %to{k}\n"
-        )
-        return buffer + word(f"data{k}", f"buffer{k}", 3) + target
+    def copied(group: str, place: int, first: int | str, before: str, after: str) -> str:
+        """The block `group`, which lists the data of those buffers from entry `first` on."""
+        return f"""
+      {group}:
+        %{group}.k = phi i64 [0, %{before}], [%{group}.next, %{group}.copy]
+        %{group}.more = icmp slt i64 %{group}.k, %{group}.count
+        br i1 %{group}.more, label %{group}.copy, label %{after}
+      {group}.copy:
+        {word(f"{group}.all", "frame", place)}
+        {word(f"{group}.buffer", f"{group}.all", f"%{group}.k")}
+        {word(f"{group}.data", f"{group}.buffer", 3)}
+        %{group}.place = add i64 %{group}.k, {first}
+        %{group}.to = getelementptr i8*, i8** %list, i64 %{group}.place
+        store i8* %{group}.data, i8** %{group}.to
+        %{group}.next = add i64 %{group}.k, 1
+        br label %{group}"""
 
     return f"""
     @hooks = global [2 x i8*] zeroinitializer
     @message = private constant [{len(message) + 1} x i8] c"{message}\\00"
     define i8* @handler(i8* %frame) nounwind {{
-        %list = alloca i8*, i32 {count}
         %status = alloca i64, i32 {ctypes.sizeof(Outcome) // 8}
         %error = alloca {{i64, i8*, i8*, i32}}
         {word("extension", "frame", 1)}
         %plain = icmp eq i8* %extension, null
-        br i1 %plain, label %call, label %extended
+        br i1 %plain, label %begin, label %extended
       extended:
         %type.byte = getelementptr i8, i8* %extension, i64 8
         %type.at = bitcast i8* %type.byte to i32*
         %type = load i32, i32* %type.at
         %asks = icmp eq i32 %type, 1
-        br i1 %asks, label %describe, label %call
+        br i1 %asks, label %describe, label %begin
       describe:
         {word("metadata", "extension", 3)}
         %version.byte = getelementptr i8, i8* %metadata, i64 8
@@ -107,8 +120,16 @@ def handler(inputs: int, outputs: int) -> str:
         store {{i64, i8*, i32, i32}} {{i64 24, i8* null, i32 {major}, i32 {minor}}},
             {{i64, i8*, i32, i32}}* %version
         ret i8* null
+      begin:
+        {word("args.size", "frame", 7)}{word("rets.size", "frame", 12)}
+        %args.count = ptrtoint i8* %args.size to i64
+        %rets.count = ptrtoint i8* %rets.size to i64
+        %count = add i64 %args.count, %rets.count
+        %list = alloca i8*, i64 %count
+        br label %args
+        {copied("args", 9, 0, "begin", "rets")}
+        {copied("rets", 14, "%args.count", "args", "call")}
       call:
-        {word("args", "frame", 9)}{word("rets", "frame", 14)}{"".join(map(copied, range(count)))}
         %hooks = bitcast [2 x i8*]* @hooks to i8*
         {word("python", "hooks", 0)}
         %callback = bitcast i8* %python to void (i8**, i64*)*

@@ -154,6 +154,7 @@ class Loop:
         index: the number of the pass.
         next, result: for each carry, its value after a pass and after the loop.
         kept: false in a rejected step, which reverse mode skips. None if no step is rejected.
+        parallel: whether its passes are independent, apart from sums.
     """
 
     first: Node
@@ -169,6 +170,7 @@ class Loop:
         self.next: dict[Node, Node] = {}
         self.result: dict[Node, Node] = {}
         self.kept: Node | None = None
+        self.parallel = False
         self.index = Node(self, "index", (), None, INDEX)
 
     def carry(self, start: Node, size: int = 0) -> Node:

@@ -37,6 +37,11 @@ def literal(value: Any, dtype: str, lanes: int = 1) -> str:
     return "<" + ", ".join([f"{kind(dtype)} {text}"] * lanes) + ">"
 
 
+def counting(dtype: str, lanes: int) -> str:
+    """Each lane's number."""
+    return "<" + ", ".join(f"{kind(dtype)} {lane}" for lane in range(lanes)) + ">"
+
+
 class Text:
     """The body of one function, and what its module must declare."""
 
@@ -138,39 +143,35 @@ class Text:
         return a * factor if isinstance(a, int) else self.let(f"mul i64 {a}, {factor}")
 
     def loop(
-        self,
-        start: Any,
-        end: Any,
-        step: int,
-        body: Callable,
-        carry: tuple[str, str, int] | None = None,
-    ) -> Any:
-        """Write `body(index)` as a loop over a range.
+        self, start: Any, end: Any, step: int, body: Callable, *carries: tuple[str, str, int]
+    ) -> Sequence[str]:
+        """Write `body(index, *values)` as a loop over a range.
 
-        A `carry` is a first value with its type and lanes. `body(index, value)` then gives the next
-        value, and the last is returned.
+        Each of the `carries` is a first value with its type and lanes. The body gives their next
+        values, and the last are returned.
         """
-        first = carry[:1] if carry else ()
+        firsts = [carry[0] for carry in carries]
         if isinstance(start, int) and isinstance(end, int) and end <= start + step:
-            return body(start, *first) if start < end else carry and carry[0]
+            return body(start, *firsts) if start < end else firsts
         head, inside, after, before = self.name(), self.name(), self.name(), self.block
-        index, value = f"%{self.name()}", f"%{self.name()}"
+        index, *values = (f"%{self.name()}" for _ in range(1 + len(carries)))
         self.lines.append(f"br label %{head}")
         self.label(head)
         self.lines.append("")
         phis, more = len(self.lines) - 1, self.let(f"icmp slt i64 {index}, {end}")
         self.lines.append(f"br i1 {more}, label %{inside}, label %{after}")
         self.label(inside)
-        later = body(index, value) if carry else body(index)
+        later = body(index, *values) or ()
+        kinds = [kind(*carry[1:]) for carry in carries]
         rows = [(index, "i64", start, self.plus(index, step))]
-        rows += [(value, kind(*carry[1:]), carry[0], later)] if carry else []
+        rows += zip(values, kinds, firsts, later, strict=True)
         self.lines[phis] = "\n".join(
             f"{name} = phi {typed} [{old}, %{before}], [{new}, %{self.block}]"
             for name, typed, old, new in rows
         )
         self.lines.append(f"br label %{head}")
         self.label(after)
-        return value
+        return values
 
     def split(self, value: str, dtype: str, lanes: int) -> list[str]:
         if lanes == 1:

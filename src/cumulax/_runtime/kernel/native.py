@@ -37,8 +37,9 @@ def host() -> tuple[str, str, str]:
 
 
 def vector_bytes() -> int:
+    """Of one register. Wider vectors run no faster, and take LLVM several times as long."""
     features = host()[2].split(",")
-    return 64 if "+avx512f" in features else 32
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 def fingerprint(text: str) -> str:
@@ -52,19 +53,35 @@ def parse(text: str, machine: Any) -> Any:
     return module
 
 
-@compiling()
-def load(text: str) -> Any:
-    """An engine that holds the code. It is kept on disk beside JAX's programs, if they are."""
+def _machine() -> Any:
     triple, processor, features = host()
     # No pass optimises the text. It has been done on the graph, in a small share of the time.
     target = binding().Target.from_triple(triple)
-    machine = target.create_target_machine(processor, features, opt=1, jit=True)
+    return target.create_target_machine(processor, features, opt=1, jit=True)
+
+
+@compiling()
+def compiled(text: str) -> bytes:
+    """The object code. It is kept on disk beside JAX's programs, if they are."""
     path = _cache_file(fingerprint(text))
-    engine = binding().create_mcjit_compiler(parse(text, machine), machine)
-    if path is not None:
-        engine.set_object_cache(lambda _, code: _write(path, code), lambda _: _read(path))
+    if (code := None if path is None else _read(path)) is None:
+        code = (machine := _machine()).emit_object(parse(text, machine))
+        if path is not None:
+            _write(path, code)
+    return code
+
+
+def link(code: bytes) -> Any:
+    """An engine that holds the code, ready to run."""
+    llvm, machine = binding(), _machine()
+    engine = llvm.create_mcjit_compiler(parse("", machine), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
+
+
+def load(text: str) -> Any:
+    return link(compiled(text))
 
 
 def _cache_file(name: str) -> Path | None:

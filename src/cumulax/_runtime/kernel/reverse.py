@@ -191,6 +191,7 @@ class _Reverse(Copier):
             self.run(loop, tape, first_row)
         checkpoints = None if tape else self.first_checkpoint(loop)
         opened = self.graph.open(count > 0, loop.bound)
+        opened.parallel = loop.parallel
         wanted, changes = count - 1 - opened.index, {}
         if checkpoints:
             top, tape = opened.carry(self.zero), checkpoints

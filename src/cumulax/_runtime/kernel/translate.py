@@ -130,6 +130,14 @@ class _Translator:
             return [*start, *(np.empty(var.aval.shape, object) for var in eqn.outvars[carried:])]
         return [*start, *map(arrays.stacked, zip(*rows, strict=True))]
 
+    def sweep(self, eqn: Any, args: list[Value]) -> list[Value]:
+        """A scan whose passes are independent. It is first translated as a loop, if it has two."""
+        nodes, first = self.graph.current.nodes, len(self.graph.current.nodes)
+        results = _short_for(in_turn)(self, eqn, args)
+        if args[-1].shape[0] > 1:
+            next(node.attr for node in nodes[first:] if node.op == "loop").parallel = True
+        return results
+
     def rolled(
         self, body: Any, consts: list, start: list, xs: list, length: int, reverse: bool
     ) -> list[Value]:
@@ -291,7 +299,7 @@ _CONTROL: dict[str, Rule] = {
     "while": Rule(_Translator.while_loop, ANY, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
     "cumulax_loop": Rule(_Translator.adaptive_loop, ANY, "body carries"),
     "cumulax_loop_tangent": Rule(_short_for(tangent_of_loop), ANY, "body carries moved"),
-    "cumulax_sweep": Rule(_short_for(in_turn), ANY, "body known summed"),
+    "cumulax_sweep": Rule(_Translator.sweep, ANY, "body known summed"),
     # Equinox's write to a buffer, in Diffrax's solvers.
     "maybe_set": Rule(_by_implementation, ANY, "i_static i_treedef kwargs makes_false_steps"),
 }

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,17 +23,17 @@ class Checks(NamedTuple):
 def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
     """As `filter_path`. Between the passes it holds what the smoother keeps of every row."""
     driver, tally = driver.resumed_at(cursor)
-    problem, smoother, last = driver.problem, driver.filter.smoother(), driver.record.rows - 1
+    problem, smoother, last = driver.problem, driver.filter.smoother(), driver.last
 
-    def forward(tally: Tally, row: Array) -> tuple[Tally, tuple]:
+    def forward(tally: Tally, row: Array, _: None) -> tuple[Tally, tuple]:
         tally, predicted, residuals = driver.take_row(row, tally)
         summary, _, errors = driver.report(row, tally.belief)
         tally = tally.requiring(all_finite(summary.cumulants)).counted()
         kept = smoother.keep(problem, predicted, tally.belief)
         return tally, (kept, Summary(summary.cumulants), residuals, errors)
 
-    def backward(state: tuple, given: tuple) -> tuple[tuple, tuple]:
-        (later, before), (row, kept, errors) = state, given
+    def backward(state: tuple, row: Array, given: tuple) -> tuple[tuple, tuple]:
+        (later, before), (kept, errors) = state, given
         # The last row has no interval after it, and a failed path crosses none.
         interval = driver.interval(jnp.minimum(row + 1, last))
         length = jnp.where((row < last) & (before.failure == 0), interval.length, 0.0)
@@ -54,15 +53,12 @@ def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         )
         return (smoothed, after._replace(good=good)), (blank(after.failure, reported), blurred)
 
-    rows = jnp.arange(last + 1)
-    tally, (kept, filtered, residuals, errors) = jax.lax.scan(forward, tally, rows)
+    tally, (kept, filtered, residuals, errors) = driver.scan(forward, tally)
     belief = tally.belief
     end = (
         smoother.last(problem, smoother.keep(problem, belief, belief)),
         tally._replace(belief=None),
     )
-    (_, tally), ((summary, errors), blurred) = jax.lax.scan(
-        backward, end, (rows, kept, errors), reverse=True
-    )
+    (_, tally), ((summary, errors), blurred) = driver.scan(backward, end, (kept, errors), True)
     cursor = driver.finish(cursor, tally._replace(belief=belief))
     return Row(summary, Checks(filtered, residuals, blurred), errors), cursor

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._math.linalg import diagonal, matmul, whitener
+from ..._math.linalg import diagonal
 from ..._math.tensors.derivatives import degree_of
-from ..._problem.blocks.gaussian import Measurement
+from ..._problem.blocks.measurement import Measurement
 from ..._problem.interval import Interval
 from ..._problem.lowering import lower
 from .job import Job
@@ -48,9 +48,10 @@ def fold(
 
 def _turns(sample: Measurement, u: Array, steps: Array) -> Array:
     """For each step: how far h moves the same way on both sides of u, in units of the noise."""
-    whiten = whitener(sample.cov)[0]
     ahead, behind = (
-        jax.vmap(lambda step: matmul(whiten, sample.h(u + step) - sample.h(u)))(sign * steps)
+        sample.whitened(jax.vmap(lambda step: sample.h(u + step) - sample.h(u))(sign * steps).T)[
+            0
+        ].T
         for sign in (1, -1)
     )
     longer = jnp.maximum((ahead**2).sum(1), (behind**2).sum(1))

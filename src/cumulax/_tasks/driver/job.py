@@ -22,6 +22,7 @@ class Job(eqx.Module):
         repeats_row: whether the first row, if it is at a stored state's time, has had its events.
         checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
         filter: the method, once it has been prepared on the first path.
+        rows: how many of the data's rows count, if more were added to round their number up.
     """
 
     model: Model
@@ -35,6 +36,7 @@ class Job(eqx.Module):
     repeats_row: bool = eqx.field(static=True, default=False)
     checkpoint: bool = eqx.field(static=True, default=False)
     filter: AbstractFilter | None = None
+    rows: Any = None
 
     @property
     def has_events(self) -> bool:

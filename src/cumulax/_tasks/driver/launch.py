@@ -22,6 +22,7 @@ from ..._runtime import backend, batch
 from ..._runtime.backend import Choice, check_backend
 from ..._runtime.load import Load
 from ..._runtime.memory import Sizes, count_bytes
+from .buckets import Bucket
 from .corners import corner_at_start
 from .job import Job
 from .rows import Cursor, Driver, blank, filter_path
@@ -129,9 +130,29 @@ def launch(
     if devices or is_traced(data.values):
         job, data, start = batch.moved((job, data, start), devices)
 
+    platform = batch.platform((job, data), devices)
+    roundable = platform == "cpu" and not (devices or progress) and is_eager((job, data, start))
+    if not roundable or (bucket := Bucket.of(job, data, task)) is None:
+        return _launch(job, data, start, settings, devices, platform, progress, task)
+    run = _launch(*bucket.padded(job, start), settings, None, platform, False, task)
+    rows, (total, cornered), state = bucket.trimmed(
+        job, run.rows, (run.total, run.cornered), run.state
+    )
+    return Run(rows, total, state, run.choice, cornered)
+
+
+def _launch(
+    job: Job,
+    data: AbstractData,
+    start: State | None,
+    settings: tuple,
+    devices: tuple | None,
+    platform: str,
+    progress: bool,
+    task: Callable,
+) -> Run:
     # An eager call makes its first state apart, so that a resumed call can share its program.
     fresh = is_eager((job, data))
-    platform = batch.platform((job, data), devices)
 
     def prepared(aligned: bool) -> _Start:
         return _prepared(job, data, aligned, devices, platform, fresh)
@@ -140,7 +161,7 @@ def launch(
         arrays, given = (arrays, layout.shared) if start is None else (start.arrays, start.shared)
         args = job, filter, data, arrays, given, layout, task
         if layout.seconds > _LONG:
-            warnings.warn(_cost_note(job, layout.seconds), stacklevel=4)
+            warnings.warn(_cost_note(job, layout.seconds), stacklevel=5)
         results, choice = backend.run(_paths, args, layout.load, job.backend, devices, progress)
         (rows, total, per_path), common = results
         state = State(dict(sorted((per_path | common).items())), layout.shared & given, settings)

@@ -95,6 +95,25 @@ class Driver(eqx.Module):
         tally = Tally(cursor.belief, cursor.failure, jnp.int32(0), cursor.guarded)
         return dataclasses.replace(self, origin=cursor.stamp), tally
 
+    @property
+    def last(self) -> Any:
+        """The index of the last row."""
+        return (self.record.rows if self.job.rows is None else self.job.rows) - 1
+
+    def scan(self, body: Callable, carry: Any, columns: Any = None, reverse: bool = False) -> Any:
+        """As `lax.scan` of `body(carry, row, entries)` over the rows. Any past the last give 0."""
+
+        def one(carry: Any, given: tuple) -> tuple:
+            if self.job.rows is None:
+                return body(carry, *given)
+            step = jax.jit(body, inline=True)
+            skipped = jax.tree.map(jnp.zeros_like, step.eval_shape(carry, *given)[1])
+            return jax.lax.cond(
+                given[0] <= self.last, step, lambda c, *_: (c, skipped), carry, *given
+            )
+
+        return jax.lax.scan(one, carry, (jnp.arange(self.record.rows), columns), reverse=reverse)
+
     def interval(self, row: Any) -> Interval:
         interval = self.record.interval(row, self.origin)
         if not self.problem.events:
@@ -128,12 +147,12 @@ class Driver(eqx.Module):
     def finish(self, cursor: Cursor, tally: Tally) -> Cursor:
         """`cursor` is where the path began."""
         record, tally = self.record, tally.checked()
-        last = record.stamp(record.rows - 1)
+        last = record.stamp(self.last)
         if self.problem.events:
             # Padding repeats the last real row's time and inputs.
-            due = self._has_events(0) | (record.rows > 1 and record.is_real(1))
+            due = self._has_events(0) | ((self.last > 0) & record.is_real(1))
             tally = self._jumped(self.problem.at(last.moment), tally, due)
-        failed_at = record.stamp(jnp.minimum(tally.good, record.rows - 1)).time.value
+        failed_at = record.stamp(jnp.minimum(tally.good, self.last)).time.value
         failed_at = jnp.where(cursor.failure == tally.failure, cursor.failed_at, failed_at)
         return Cursor(tally.belief, last, tally.failure, failed_at, tally.guarded)
 
@@ -175,7 +194,7 @@ def filter_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         tally = tally.requiring(all_finite(row.summary.cumulants))
         return tally, blank(tally.failure, row)
 
-    def saved(tally: Tally, index: Array) -> tuple[Tally, Row]:
+    def saved(tally: Tally, index: Array, _: Any) -> tuple[Tally, Row]:
         tally, _, extra = driver.take_row(index, tally)
         tally, row = report(tally, extra, index)
         return tally.counted(), row
@@ -185,9 +204,9 @@ def filter_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         return tally.checked().counted(), extra
 
     if driver.job.save == 1:
-        tally, rows = jax.lax.scan(saved, tally, jnp.arange(driver.record.rows))
+        tally, rows = driver.scan(saved, tally)
     else:
-        tally, rows = _in_blocks(driver.job, passed, report, tally, driver.record)
+        tally, rows = _in_blocks(driver, passed, report, tally)
     return rows, driver.finish(cursor, tally)
 
 
@@ -199,9 +218,10 @@ def blank(failure: Array, values: Any) -> Any:
 
 
 def _in_blocks(
-    job: Job, passed: Callable, report: Callable, tally: Tally, record: Record
+    driver: Driver, passed: Callable, report: Callable, tally: Tally
 ) -> tuple[Tally, Row]:
     """Go through blocks of rows, which end at the saved rows or at the checkpoints."""
+    job, record = driver.job, driver.record
     final, rows = job.save == "final", record.rows
     size = (math.isqrt(rows) if job.checkpoint else rows) if final else min(int(job.save), rows)
     kept = 1 if final else -(-rows // size)
@@ -209,9 +229,9 @@ def _in_blocks(
     extra = jnp.zeros(record.values.shape[-1]) if job.request.cumulants > 1 else None
 
     def row(state: tuple, index: Array) -> tuple[tuple, None]:
-        if len(ends) * size == rows:
+        if len(ends) * size == rows and job.rows is None:
             return passed(state[0], index), None
-        inside = (index >= 0) & (index < rows)
+        inside = (index >= 0) & (index <= driver.last)
         index = jnp.clip(index, 0, rows - 1)
         return jax.lax.cond(inside, lambda: passed(state[0], index), lambda: state), None
 
@@ -219,12 +239,12 @@ def _in_blocks(
         state, _ = jax.lax.scan(lambda old, k: row(old, end + k), state, jnp.arange(1 - size, 1))
         if final:
             return state, None
-        tally, saved = report(*state, jnp.minimum(end, rows - 1))
+        tally, saved = report(*state, jnp.minimum(end, driver.last))
         return (tally, state[1]), saved
 
     body = jax.checkpoint(block, prevent_cse=False) if job.checkpoint else block
     (tally, extra), saved = jax.lax.scan(body, (tally, extra), jnp.asarray(ends))
     if not final:
         return tally, jax.tree.map(lambda column: column[:kept], saved)
-    tally, last = report(tally, extra, rows - 1)
+    tally, last = report(tally, extra, driver.last)
     return tally, jax.tree.map(lambda value: value[None], last)

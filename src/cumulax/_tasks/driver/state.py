@@ -32,7 +32,7 @@ class State(eqx.Module):
         context: holds the clock and the series' names of the tables so far, if there were any.
     """
 
-    arrays: dict[str, Array]
+    arrays: dict[str, Any]
     shared: frozenset[str] = eqx.field(static=True)
     settings: tuple[tuple[str, str], ...] = eqx.field(static=True)
     context: Untraced = eqx.field(default_factory=Untraced)
