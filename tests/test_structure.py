@@ -108,7 +108,9 @@ def test_a_type_checker_accepts_the_readme_and_rejects_data_as_a_model(tmp_path)
     )
     errors = re.findall(r"^example.py:(\d+): error: (.*)", report.stdout, re.M)
     refused = {
-        int(line) for line, text in errors if re.match('Argument 1 .*expected "Model"', text)
+        int(line)
+        for line, text in errors
+        if re.match('Argument 1 .*expected "AbstractModel"', text)
     }
     first = example.count("\n") + 1
     assert {int(line) for line, _ in errors} == refused, report.stdout

@@ -1,4 +1,4 @@
-"""Nonlinear filtering of SDEs by Kurisaki's small-noise expansion."""
+"""Nonlinear filtering of SDEs and maps by Kurisaki's small-noise expansion."""
 
 from importlib.metadata import version as _version
 
@@ -11,7 +11,7 @@ from ._methods.grid.method import Grid
 from ._methods.mixture.method import Mixture
 from ._methods.particles.method import Particles
 from ._problem.data import Increments, Samples, Totals, stack
-from ._problem.model import Model
+from ._problem.model import DiscreteModel, Model
 from ._tables.api import read
 from ._tasks.driver.state import load_state, save_state
 from ._tasks.filter import filter, log_likelihood
@@ -24,6 +24,7 @@ from ._tasks.paper.augmented import augmented
 from ._tasks.paper.equations import equations
 from ._tasks.paper.fields import gaussian_fields
 from ._tasks.posterior import Posterior
+from ._tasks.sample import sample_posterior
 from ._tasks.simulate import simulate
 from ._tasks.smooth import smooth
 from ._tasks.verify.api import verify
@@ -34,6 +35,7 @@ __all__ = [
     "AccuracyWarning",
     "Balanced",
     "Bijection",
+    "DiscreteModel",
     "FilterError",
     "Grid",
     "Increments",
@@ -62,6 +64,7 @@ __all__ = [
     "plot",
     "positive",
     "read",
+    "sample_posterior",
     "save_state",
     "simulate",
     "smooth",

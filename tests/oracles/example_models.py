@@ -59,3 +59,18 @@ def lowered(model, kind="samples"):
     start = Moment(jnp.zeros(()), {})
     problem = lower(model, start, kind)
     return problem, problem.at(start)
+
+
+def epidemic():
+    def rates(x):
+        return 3.83 * 0.482 * x[0] * x[1] / 763, 0.482 * x[1]
+
+    def drift(t, x, args):
+        infect, recover = rates(x)
+        return jnp.array([-infect, infect - recover])
+
+    def diffusion(t, x, args):
+        infect, recover = map(jnp.sqrt, rates(x))
+        return jnp.array([[-infect, 0], [infect, -recover]])
+
+    return cx.Model(drift, diffusion, lambda t, x, a: x[1:], cx.noise.Poisson(), [762, 1], t0=0.0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from example_models import paper
+from example_models import epidemic, paper
 from linear_oracle import Linear
 from one_state import exact, squared, well
 
@@ -105,21 +105,6 @@ def test_the_smoother_doubts_what_the_filter_does():
     assert filtered.flagged.any() and (smoothed.flagged >= filtered.flagged).all()
     assert f"{smoothed.flagged.sum()} of 24 rows" in str(warning)
     np.testing.assert_allclose(smoothed.log_likelihood_error, filtered.log_likelihood_error)
-
-
-def epidemic():
-    def rates(x):
-        return 3.83 * 0.482 * x[0] * x[1] / 763, 0.482 * x[1]
-
-    def drift(t, x, args):
-        infect, recover = rates(x)
-        return jnp.array([-infect, infect - recover])
-
-    def diffusion(t, x, args):
-        infect, recover = map(jnp.sqrt, rates(x))
-        return jnp.array([[-infect, 0], [infect, -recover]])
-
-    return cx.Model(drift, diffusion, lambda t, x, a: x[1:], cx.noise.Poisson(), [762, 1], t0=0.0)
 
 
 def test_an_epidemic_that_may_die_out_is_flagged_in_a_gap_and_in_a_forecast():

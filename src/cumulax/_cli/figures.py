@@ -13,12 +13,15 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._common.files import atomic_write
 from .._config.settings import Config
+from .._problem.labels.frame import quantile_name
 from .._problem.labels.labels import Labels
 from .._tables.dataset import Dataset
 from .._tasks.fit.profile import Profile
 from .._tasks.posterior import Posterior
 from .scores import Scoreboard
 
+# The probabilities at the ends of the bands.
+BAND = (0.05, 0.95)
 _MOST_PANELS = 10
 _COLORS = [*(f"C{index}" for index in range(10)), "navy", "gold"]
 # Users' names stay text, even with a `$` in them.
@@ -116,7 +119,7 @@ def draw_states(
 ) -> None:
     """A panel per state, with the samples that measure it directly, and one per other sensor.
 
-    `table` is the command's output, with an index that counts the series.
+    `table` is the command's output with the quantiles `BAND`, and an index that counts the series.
     """
     sensors = config.model.equations.get("observation")
     direct = config.data.kind == "samples" and sensors is not None
@@ -143,7 +146,7 @@ def draw_states(
                     _draw_band(axes[home], ahead, f"{panels[home]}_forecast", "--", color)
         for axis, name in zip(axes, panels, strict=True):
             axis.set_ylabel(name)
-        title += " mean ± 2 sd; dots are the data"
+        title += " mean and 90% band; dots are the data"
         title += "" if dataset.censored is None else ", and triangles their limits"
         if count < len(dataset.rows.lengths):
             title += f" (the first {count} series)"
@@ -166,8 +169,9 @@ def _draw_state(axis: Any, rows: pd.DataFrame, state: str, known: Any, color: st
 
 def _draw_band(axis: Any, rows: pd.DataFrame, name: str, style: str, color: str) -> None:
     if len(rows) > 1:
-        when, mean, sd = rows.iloc[:, 0], rows[name], rows[f"{name}_sd"]
-        axis.fill_between(when, mean - 2 * sd, mean + 2 * sd, color=color, alpha=0.2, linewidth=0)
+        when, mean = rows.iloc[:, 0], rows[name]
+        low, high = (rows[quantile_name(name, level)] for level in BAND)
+        axis.fill_between(when, low, high, color=color, alpha=0.2, linewidth=0)
         axis.plot(when, mean, style, color=color)
 
 

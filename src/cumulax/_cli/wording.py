@@ -31,6 +31,7 @@ REMEDIES = {
     ),
     Remedy.OTHER_COORDINATES: "Try `coordinates` in which the posterior is nearer Gaussian.",
     Remedy.STIFF_SOLVER: "",
+    Remedy.WHOLE_STEPS: 'Mend the times, `t0` or `dt`. With `dt = "row"`, each row is one step.',
     Remedy.AFTER_START: "New rows must not come before the end of --state.",
     Remedy.TRACKING: 'Use the method "tracking", which follows a state off its noiseless path.',
     Remedy.MIXTURE: 'Use the method "mixture", which follows a wide posterior and several modes.',

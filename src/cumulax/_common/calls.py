@@ -37,6 +37,8 @@ def call(name: str, function: Callable, **arguments: Any) -> Any:
         raise ValueError(
             f"`{name}` takes {form}, where {shapes}, and has an index that does not fit: {error}. "
             "Count from 0, and give `x0` one value per state."
+            + " `shocks` is the length of w."
+            * ("w" in arguments)
         ) from error
     except (AttributeError, KeyError, TypeError) as error:
         if not _accepts(function, len(arguments)):
@@ -87,7 +89,7 @@ def strict_indices() -> Iterator[None]:
 
 
 def _shapes(arguments: dict[str, Any]) -> str:
-    arrays = {name: value for name, value in arguments.items() if name in ("t", "x")}
+    arrays = {name: value for name, value in arguments.items() if name in ("t", "x", "w")}
     return " and ".join(f"{name} has shape {jnp.shape(value)}" for name, value in arrays.items())
 
 

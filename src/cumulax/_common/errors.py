@@ -19,6 +19,7 @@ class Failure(enum.IntEnum):
     LEFT_GRID = 4
     BAD_LAW = 5
     IMPOSSIBLE = 6
+    OFF_STEP = 7
 
 
 class Cause(enum.StrEnum):
@@ -44,6 +45,7 @@ class Cause(enum.StrEnum):
     BAD_VALUE = enum.auto()
     BAD_LAW = enum.auto()
     IMPOSSIBLE = enum.auto()
+    OFF_STEP = enum.auto()
     UNRELIABLE = enum.auto()
 
 
@@ -52,7 +54,7 @@ class Remedy(enum.Enum):
 
     CHECK_FUNCTIONS = (
         "Check that the model's functions and their derivatives are finite there, and that "
-        "`noise` is not 0."
+        "`noise` is not 0 where the state is known."
     )
     CHECK_DRIFT = "Check whether the drift explodes."
     LOG_COORDINATES = "Keep a positive state positive with `coordinates=cx.Log()`."
@@ -65,11 +67,13 @@ class Remedy(enum.Enum):
     )
     OTHER_COORDINATES = "Try `coordinates=` in which the posterior is nearer Gaussian."
     PROCESS_NOISE = "The model has no process noise: give it a small `diffusion`."
+    SHOCKS = "The model has no process noise: let small shocks enter its `transition`."
     STIFF_SOLVER = "For a stiff model pass `solver=diffrax.Kvaerno5()`."
     MORE_SUBSTEPS = "If you set `substeps`, raise it or leave it out."
     MORE_TIMES = "For a stiff model add times in between."
     SORT_TIMES = "Sort the rows, and let them begin no earlier than `t0`."
     AFTER_START = "New rows must not come before the last time of `start`."
+    WHOLE_STEPS = "Mend the times, `t0` or `dt`. With `dt=None`, each row is one step."
     WIDER_GRID = "Widen `bounds` or raise `points`."
     TRACKING = "Use `cx.Tracking`, which follows a state that leaves its noiseless path."
     MIXTURE = "Use `cx.Mixture`, which follows a wide posterior and several modes."

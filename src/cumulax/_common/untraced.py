@@ -22,3 +22,11 @@ class Untraced:
     @classmethod
     def tree_unflatten(cls, *_: Any) -> "Untraced":
         return cls()
+
+
+@jax.tree_util.register_pytree_node_class
+class Transient(Untraced):
+    """The same, for what may not pickle, such as the user's functions. A copy holds None too."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Transient, ()

@@ -17,6 +17,7 @@ from .._common.errors import Words
 from .._methods.registry import METHODS
 from .._problem.labels.clock import Clock
 from .._problem.labels.frame import default_names
+from .._problem.model import AbstractModel
 from .laws import Law
 from .model import EQUATIONS, OF_THE_STATE, Coordinates, Tensor
 from .settings import Config, MethodConfig, method_arguments
@@ -40,6 +41,13 @@ class _Coefficient(_Formula):
         return self.at({**args, "t": t}, x)
 
 
+class _Transition(_Formula):
+    """Its `states` are the model's, followed by the shocks."""
+
+    def __call__(self, t: Any, x: Any, w: Any, args: Any) -> Any:
+        return self.at({**args, "t": t}, [*x, *w])
+
+
 class _Noise(_Formula):
     def __call__(self, t: Any, args: Any) -> Any:
         return self.at({**args, "t": t})
@@ -60,7 +68,7 @@ def make_model(
     values: Mapping[str, Any],
     method: MethodConfig | None = None,
     clock: Clock | None = None,
-) -> cx.Model:
+) -> AbstractModel:
     """The model at the parameters' `values`, in the method's coordinates if it has its own."""
     settings = config.model
     values = {name: jnp.asarray(value, float) for name, value in values.items()}
@@ -71,13 +79,15 @@ def make_model(
     coordinates = (method and method.coordinates) or settings.coordinates
     if coordinates is not None:
         arguments["coordinates"] = _coordinates(coordinates, settings.states)
-    return cx.Model(**arguments)
+    return (cx.DiscreteModel if "transition" in arguments else cx.Model)(**arguments)
 
 
 def _equation_arguments(config: Config, values: dict, clock: Clock | None) -> dict[str, Any]:
-    arguments: dict[str, Any] = {}
+    arguments = dict(config.model.settings)
     for key, tensor in config.model.equations.items():
-        if key in OF_THE_STATE:
+        if key == "transition":
+            arguments[key] = _Transition(tensor, config.model.states + config.model.shocks)
+        elif key in OF_THE_STATE:
             arguments[key] = _Coefficient(tensor, config.model.states)
         elif key == "noise" and tensor.names & {"t", *config.data.inputs}:
             arguments[key] = _Noise(tensor)
@@ -112,14 +122,15 @@ def _law(law: Law, config: Config, values: dict) -> Any:
 
 def _python_arguments(config: Config, values: dict) -> dict[str, Any]:
     model = _import_function(config)(values)
-    if not isinstance(model, cx.Model):
+    if not isinstance(model, AbstractModel):
         raise ValueError(f"{config.model.python} gave a {type(model).__name__}. Return a Model.")
     if len(config.model.states) not in (0, model.states):
         raise ValueError(
             f"{config.path}: model.states has {len(config.model.states)} names, but "
             f"{config.model.python} has {model.states} states. Name each one."
         )
-    return {key: getattr(model, key) for key in (*EQUATIONS, "args", "coordinates")}
+    keys = *EQUATIONS, "args", "coordinates"
+    return {key: getattr(model, key) for key in keys if hasattr(model, key)}
 
 
 def _import_function(config: Config) -> Callable:
@@ -149,7 +160,7 @@ def _coordinates(coordinates: Coordinates, states: tuple[str, ...]) -> Any:
     return cx.Log(None if len(coordinates.logs) == len(states) else coordinates.logs)
 
 
-def state_names(config: Config, model: cx.Model) -> tuple[str, ...]:
+def state_names(config: Config, model: AbstractModel) -> tuple[str, ...]:
     return config.model.states or default_names("x", model.states)
 
 

@@ -5,7 +5,7 @@ import datetime
 import math
 import re
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._common.text import limits
 from .._common.text.expression import NAME, Expression, parse
@@ -13,13 +13,16 @@ from .._common.text.section import Section, check_name
 from .._common.text.spelling import quoted, suggest
 from .laws import Law, law_named, read_laws
 
-OF_THE_STATE = ("drift", "diffusion", "observation", "jump")
-EQUATIONS = (*OF_THE_STATE, "noise", "x0", "x0_cov", "t0", "eps", "breakpoints")
+OF_THE_STATE = ("drift", "diffusion", "transition", "observation", "jump")
+SHARED = ("observation", "jump", "noise", "x0", "x0_cov", "t0")
+CONTINUOUS, DISCRETE = ("drift", "diffusion", "eps", "breakpoints"), ("transition", "shocks", "dt")
+EQUATIONS = (*CONTINUOUS, *DISCRETE, *SHARED)
 _DECLARE = "Declare it in [parameters] or in `data.inputs`."
 _EXAMPLES = {
     "states": '["x"]',
     "drift": '["-x"]',
     "diffusion": '[["0.5"]]',
+    "shocks": '["w"]',
     "observation": '["x"]',
     "noise": "0.1",
     "x0": "[0.0]",
@@ -56,7 +59,8 @@ class Coordinates(NamedTuple):
 class ModelConfig:
     """Either `python` names a function, or `equations` holds `cx.Model`'s arguments by name.
 
-    Where there are `laws`, one for each sensor, `equations` has no noise.
+    Where there are `laws`, one for each sensor, `equations` has no noise. `settings` are the
+    arguments that are no expressions, and `shocks` the names in a discrete model's `transition`.
     """
 
     states: tuple[str, ...]
@@ -65,6 +69,8 @@ class ModelConfig:
     equations: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     start_date: datetime.date | None = None
     laws: tuple[Law, ...] = ()
+    shocks: tuple[str, ...] = ()
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def read_parameters(section: Section) -> dict[str, Parameter]:
@@ -95,21 +101,36 @@ def read_model(
     limits.check(len(states), limits.STATES, section.place("states"), "Use fewer states.")
     if "python" in section:
         return _read_python_model(section, states)
+    discrete = "transition" in section
+    for key in CONTINUOUS if discrete else DISCRETE:
+        if key in section:
+            kind = "`drift`, not `transition`" if discrete else "a discrete `transition`"
+            section.fail(key, f"belongs to a model with {kind}. Remove one of the two.")
     for key, example in _EXAMPLES.items():
-        section.require(key, f"{key} = {example}")
+        if key not in (CONTINUOUS if discrete else DISCRETE):
+            section.require(key, f"{key} = {example}")
+    shocks = section.texts("shocks")
+    limits.check(len(shocks), limits.STATES, section.place("shocks"), "Use fewer shocks.")
     if not states:
         section.fail("states", "is empty. Name each state.")
     for name in states:
         check_name(section, "states", name)
     names = [*states, *parameters, *inputs]
+    for name in shocks:
+        check_name(section, "shocks", name)
+        if name in names or shocks.count(name) > 1:
+            section.fail("shocks", f"names {name!r}, which is in use already. Rename one.")
     if len(set(names)) < len(names):
         twice = next(name for name in (*states, *inputs) if names.count(name) > 1)
         section.fail("states", f"with the parameters and inputs name {twice!r} twice. Rename one.")
 
     size = len(states)
-    equations = {
-        "drift": _vector(section, "drift", size),
-        "diffusion": _matrix(section, "diffusion", size),
+    settings: dict[str, Any] = {"shocks": len(shocks)} if discrete else {}
+    motion = "transition" if discrete else "drift"
+    equations = {motion: _vector(section, motion, size)}
+    if not discrete:
+        equations["diffusion"] = _matrix(section, "diffusion", size)
+    equations |= {
         "observation": _vector(section, "observation"),
         "x0": _vector(section, "x0", size),
     }
@@ -120,16 +141,20 @@ def read_model(
         equations["jump"] = _vector(section, "jump", size)
     if "breakpoints" in section:
         equations["breakpoints"] = _vector(section, "breakpoints")
-    if "x0_cov" in section:
+    if section.values.get("dt") == "row" and "row" not in names:
+        settings["dt"] = None
+    if section.values.get("x0_cov") == "stationary" and "stationary" not in names:
+        settings["x0_cov"] = "stationary"
+    elif "x0_cov" in section:
         equations["x0_cov"] = _matrix(section, "x0_cov", size)
     start = section.values.get("t0")
     start_date = start if isinstance(start, datetime.date) else None
-    for key in ("eps",) if start_date else ("eps", "t0"):
-        if key in section:
+    for key in ("eps", "dt") if start_date else ("eps", "dt", "t0"):
+        if key in section and key not in settings:
             equations[key] = Tensor((), (section.expression(key),))
     for key, tensor in equations.items():
         if key in OF_THE_STATE:
-            known, hint = [*names, "t"], _DECLARE
+            known, hint = [*names, "t", *shocks * (key == "transition")], _DECLARE
         elif key == "noise":
             known = [*parameters, *inputs, "t"]
             hint = 'Noise that depends on the state is a law: `{ law = "normal", sd = "0.1 * x" }`.'
@@ -142,7 +167,8 @@ def read_model(
         if key == "period":
             argument.check_names(parameters, "`period` can depend on parameters only.")
         argument.check_names([*names, "t"], _DECLARE)
-    return ModelConfig(states, read_coordinates(section, states), None, equations, start_date, laws)
+    coordinates = read_coordinates(section, states)
+    return ModelConfig(states, coordinates, None, equations, start_date, laws, shocks, settings)
 
 
 def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, tuple[int, ...]]:

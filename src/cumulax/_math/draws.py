@@ -70,6 +70,16 @@ class Stream(NamedTuple):
     def normal(self, shape: tuple[int, ...]) -> Array:
         return math.sqrt(2) * jax.lax.erf_inv(2 * self.uniform(shape) - 1)
 
+    def paired_normal(self, size: int) -> Array:
+        """By Box and Muller's method, which gives two for each hash and needs no `erf_inv`."""
+        single = jnp.finfo(jnp.result_type(float)).bits == 32
+        radius, angle = (
+            _single(word) if single else (word.astype(float) + 0.5) * 2.0**-32
+            for word in self.words((-(-size // 2),))
+        )
+        radius, angle = jnp.sqrt(-2 * jnp.log(radius)), 2 * math.pi * angle
+        return jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])[:size]
+
     def shocks(self, shape: tuple[int, ...]) -> Shocks:
         """All three shocks from one hash, as a cloud of particles needs them.
 

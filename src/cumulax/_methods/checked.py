@@ -10,7 +10,8 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from .._common.arrays import stop_gradient
-from .._problem.blocks.base import Sensor, Value
+from .._math.joint_draws import Draws
+from .._problem.blocks.base import AbstractPredictive, Sensor, Value
 from .._problem.dynamics import Coefficients
 from .._problem.interval import Interval
 from .._problem.problem import Problem
@@ -122,6 +123,10 @@ class _SmoothedPair(AbstractSmoothed):
     main: AbstractSmoothed
     check: AbstractSmoothed
 
+    @property
+    def draws(self) -> Draws | None:
+        return self.main.draws
+
     def summary(self, problem: Problem) -> tuple[Summary, Array]:
         summary, blurred = self.main.summary(problem)
         return summary.beside(self.check.summary(stop_gradient(problem))[0].cumulants), blurred
@@ -145,8 +150,12 @@ class _CheckedSmoother(AbstractSmoother):
         main = self.main.keep(problem, predicted.main, updated.main)
         return main, self.check.keep(problem, predicted.check, updated.check)
 
-    def last(self, problem: Problem, row: tuple[Any, Any]) -> _SmoothedPair:
-        return _SmoothedPair(self.main.last(problem, row[0]), self.check.last(problem, row[1]))
+    def last(self, problem: Problem, row: tuple[Any, Any], draws: Draws | None) -> _SmoothedPair:
+        main = self.main.last(problem, row[0], draws)
+        return _SmoothedPair(main, self.check.last(problem, row[1], None))
+
+    def predictive(self, smoothed: _SmoothedPair) -> AbstractPredictive:
+        return self.main.predictive(smoothed.main)
 
     def conditional(
         self, problem: Problem, interval: Interval, row: tuple[Any, Any], later: _SmoothedPair

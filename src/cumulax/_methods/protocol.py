@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from .._common.arrays import all_finite, by_name, stop_gradient
 from .._common.errors import Finding, Remedy, Term, Words
+from .._math.joint_draws import Draws
 from .._math.linalg import diagonal
 from .._problem.blocks.base import AbstractPredictive
 from .._problem.dynamics import Coefficients
@@ -53,6 +54,7 @@ class Capabilities:
         rank_limit: the highest that may be asked for, if it can report zeros beyond `rank`.
         laws, totals, smoothing: whether it supports noise laws and censored values, totals, and
             `cx.smooth`.
+        exact: whether it takes in samples that have no noise.
         solvers: whether it takes `solver` and `rtol`.
         random: whether it draws paths, so that its likelihood is noisy.
         final_distribution: whether `save="final"` keeps the distribution too.
@@ -68,6 +70,7 @@ class Capabilities:
     laws: bool = False
     totals: bool = True
     smoothing: bool = False
+    exact: bool = False
     solvers: bool = False
     random: bool = False
     final_distribution: bool = False
@@ -190,7 +193,12 @@ class AbstractFilter(eqx.Module, Generic[Belief]):
 
 
 class AbstractSmoothed(eqx.Module):
-    """The distribution at one row, given all the data."""
+    """The distribution at one row, given all the data. It may carry `draws` from it."""
+
+    if TYPE_CHECKING:  # A field will do as well.
+
+        @property
+        def draws(self) -> Draws | None: ...
 
     @abc.abstractmethod
     def summary(self, problem: Problem) -> tuple[Summary, Array]:
@@ -202,7 +210,7 @@ class AbstractConditional(eqx.Module):
 
     @abc.abstractmethod
     def marginalise(self, later: Any) -> Outcome:
-        """The smoothed distribution at this row, from the one at the next."""
+        """The smoothed distribution at this row, from the one at the next, with its draws."""
 
 
 class AbstractSmoother(eqx.Module):
@@ -220,8 +228,12 @@ class AbstractSmoother(eqx.Module):
         """What the backward pass needs of a row's two beliefs. It is stored for every row."""
 
     @abc.abstractmethod
-    def last(self, problem: Problem, row: Any) -> AbstractSmoothed:
-        """The smoothed distribution at the last row, which is the filter's."""
+    def last(self, problem: Problem, row: Any, draws: Draws | None) -> AbstractSmoothed:
+        """The smoothed distribution at the last row, which is the filter's, with any `draws`."""
+
+    @abc.abstractmethod
+    def predictive(self, smoothed: Any) -> AbstractPredictive:
+        """A smoothed distribution, in the form that the sensors read."""
 
     @abc.abstractmethod
     def conditional(
@@ -269,6 +281,18 @@ def refusal(method: AbstractMethod, feature: str) -> ValueError:
     return ValueError(Words(opening, Term.TRACKING, " or ", Term.PARTICLES, "."))
 
 
+def needs_density(method: AbstractMethod) -> str | None:
+    """The method's name, if its sensors must have noise."""
+    return None if method.capabilities.exact else f"`{type(method).__name__}`"
+
+
+def refuse_steps(*settings: Any) -> None:
+    if any(setting is not None for setting in settings):
+        raise ValueError(
+            "A discrete model has its own steps. Leave out `solver`, `substeps` and `rtol`."
+        )
+
+
 def prepared(
     method: AbstractMethod, problem: Problem, now: Coefficients, request: Request
 ) -> AbstractFilter:
@@ -278,6 +302,8 @@ def prepared(
         raise refusal(method, "noise laws or censored values")
     if problem.totals is not None and not can.totals:
         raise refusal(method, "`cx.Totals`")
+    if problem.is_map:
+        refuse_steps(request.solver, request.substeps, request.rtol, vars(method).get("substeps"))
     if (request.solver is not None or request.rtol is not None) and not can.solvers:
         name = type(method).__name__
         raise ValueError(f"`{name}` takes its own steps. Leave out `solver` and `rtol`.")

@@ -5,6 +5,7 @@ that the model's functions fit each other. `validation.py` checks the values.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,19 +15,24 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._common.calls import numbers, strict_indices
+from .._math import lyapunov
 from .blocks.gaussian import GaussianBlock, IncrementBlock
 from .blocks.likelihood import LikelihoodBlock
-from .dynamics import SDE, Coefficients, Event
+from .dynamics import SDE, Coefficients, Event, Map
 from .interval import Moment
-from .model import Model
+from .model import AbstractModel, DiscreteModel, Model
 from .noise.sensors import noise_factor, sensors_by_law
 from .problem import Prior, Problem, with_inputs
-from .start import check_coordinates, read_cov, read_mean
+from .start import Stationary, check_coordinates, read_cov, read_mean
 from .totals import RunningTotals
 
 
 def lower(
-    model: Model, start: Moment, kind: str = "samples", censored: bool = False, scaled: bool = True
+    model: AbstractModel,
+    start: Moment,
+    kind: str = "samples",
+    censored: bool = False,
+    scaled: bool = True,
 ) -> Problem:
     """One path's problem.
 
@@ -37,17 +43,13 @@ def lower(
         scaled: as for `RunningTotals.of`.
     """
     args = with_inputs(model.args, start.inputs)
-    x0, x0_cov = start_of(model, args)
-    transition = SDE(
-        Partial(_drift, model.drift),
-        Partial(_diffusion, model.diffusion, model.eps),
-        Partial(_breakpoints, model.breakpoints),
-    )
+    x0, x0_cov = start_of(model, args, start.t)
+    transition = _transition(model)
     events = () if model.jump is None else (Event(Partial(_jump, model.jump)),)
     h, t = Partial(_observation, model.observation), jnp.asarray(start.t, float)
     now = Coefficients(transition, events, h, None, x0.size, t, args)
     with strict_indices():
-        functions = now.drift, now.diffusion, now.jump, lambda _: transition.breakpoints(args)
+        functions = now.drift, now.diffusion, now.jump, lambda _: now.breakpoints()
         sensors = jax.eval_shape(lambda: [f(x0) for f in (*functions, now.observation)])[-1].size
         blocks = _blocks(model.noise, sensors, kind, censored)
         jax.eval_shape(lambda: [block.variances(now, x0) for group in blocks for block in group])
@@ -62,7 +64,23 @@ def lower(
     return dataclasses.replace(problem, prior=prior, **totals.functions())
 
 
-def start_of(model: Model, args: Any) -> tuple[Array, Array]:
+def _transition(model: AbstractModel) -> SDE | Map:
+    if isinstance(model, DiscreteModel):
+        # With no shocks there is one that has no effect, so that no array is empty.
+        return Map(
+            Partial(functools.partial(_move, model.shocks), model.transition),
+            model.shocks or 1,
+            model.dt,
+        )
+    assert isinstance(model, Model)
+    return SDE(
+        Partial(_drift, model.drift),
+        Partial(_diffusion, model.diffusion, model.eps),
+        Partial(_breakpoints, model.breakpoints),
+    )
+
+
+def start_of(model: AbstractModel, args: Any, t: Any = 0.0) -> tuple[Array, Array]:
     """`x0` and `x0_cov` as numbers. `args` holds the first row's inputs."""
     x0, x0_cov = model.x0, model.x0_cov
     if callable(x0):
@@ -70,11 +88,18 @@ def start_of(model: Model, args: Any) -> tuple[Array, Array]:
         check_coordinates(model.coordinates, x0)
     if callable(x0_cov):
         x0_cov = read_cov(numbers("x0_cov", x0_cov, args=args), x0.size)
-    # The model may have been made before the precision was set.
-    return jnp.asarray(x0, float), jnp.asarray(x0_cov, float)
+    x0 = jnp.asarray(x0, float)  # The model may have been made before the precision was set.
+    if isinstance(x0_cov, Stationary):
+        h, t = Partial(_observation, model.observation), jnp.asarray(t, float)
+        now = Coefficients(_transition(model), (), h, None, x0.size, t, args)
+        slope, noise = jax.jacfwd(now.drift)(x0), now.diffusion(x0)
+        if now.is_map:
+            return x0, lyapunov.of_map(slope + jnp.eye(x0.size), noise)
+        return x0, lyapunov.of_flow(slope, noise)
+    return x0, jnp.asarray(x0_cov, float)
 
 
-def prior_of(model: Model, x0: Array, x0_cov: Array) -> Prior:
+def prior_of(model: AbstractModel, x0: Array, x0_cov: Array) -> Prior:
     if model.coordinates is None:
         return Prior(x0, x0_cov)
     jacobian = jax.jacfwd(model.coordinates.forward)(x0)
@@ -103,6 +128,16 @@ def _drift(function: Callable, t: Array, x: Array, args: Any) -> Array:
             "value per state."
         )
     return drift
+
+
+def _move(shocks: int, function: Callable, t: Array, x: Array, w: Array, args: Any) -> Array:
+    moved = jnp.atleast_1d(numbers("transition", function, t=t, x=x, w=w[:shocks], args=args))
+    if moved.shape != x.shape:
+        raise ValueError(
+            f"`transition` returned shape {moved.shape}, but `x0` has shape {x.shape}. Return the "
+            f"whole next state. `w` has shape ({shocks},), which `shocks` sets."
+        )
+    return moved.astype(x.dtype)
 
 
 def _diffusion(function: Callable, eps: Array, t: Array, x: Array, args: Any) -> Array:

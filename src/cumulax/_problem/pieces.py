@@ -1,7 +1,8 @@
 """Crossing an interval in pieces that end where the model switches.
 
 Within a piece the coefficients are smooth, so a solver keeps its order and misses no pulse. A
-piece's ends move with the parameters, which carries the derivative by a switching time.
+piece's ends move with the parameters, which carries the derivative by a switching time. The
+pieces of a discrete model are its steps.
 """
 
 import math
@@ -17,6 +18,7 @@ from .._common.arrays import stop_gradient
 from .._math.solve.loop import loop
 from .._math.switches import Switches, switching
 from .._math.tensors.derivatives import degree_of
+from .dynamics import Map
 from .interval import Interval, Moment, Part
 from .problem import Problem
 
@@ -29,6 +31,35 @@ _MOST_PIECES = 2**20
 _PROBES = 32
 
 
+class Steps(NamedTuple):
+    """A map's `number` of steps across an interval. `before` more lie between it and its row."""
+
+    whole: Part
+    dt: Array
+    before: Array
+    number: Array
+
+    @classmethod
+    def of(cls, problem: Problem, interval: Interval) -> "Steps":
+        assert isinstance(problem.transition, Map)
+        whole, dt = interval.part(jnp.zeros(()), interval.length), problem.transition.dt
+        dt = stop_gradient(whole.divisor if dt is None else dt)
+        before, count = (jnp.round(x / dt).astype(jnp.int32) for x in (whole.offset, whole.length))
+        return cls(whole, dt, before, count)
+
+    def part(self, index: Any) -> Part:
+        """Throughout a step, the model is read at exactly its start."""
+        since = (self.before + index) * self.dt
+        return self.whole.part(since - self.whole.offset, self.dt, (since, since))
+
+    def take(self, advance: Callable, state: State) -> tuple[State, Any]:
+        def one(_: Any, carry: tuple) -> tuple:
+            state, solved = advance(self.part(carry[2]), carry[0])
+            return solved & (carry[2] + 1 < self.number), True, (state, solved, carry[2] + 1)
+
+        return loop(one, self.number > 0, (state, jnp.bool_(True), jnp.int32(0)))[:2]
+
+
 def in_pieces(
     problem: Problem,
     interval: Interval,
@@ -36,6 +67,8 @@ def in_pieces(
     state: State,
 ) -> tuple[State, Any]:
     """Apply `advance(piece, state)`, which returns the new state and whether it succeeded."""
+    if problem.is_map:
+        return Steps.of(problem, interval).take(advance, state)
     whole = interval.part(jnp.zeros(()), interval.length)
     switches = _switches_of(problem, whole)
     if switches is None:
@@ -67,7 +100,7 @@ def _switches_of(problem: Problem, whole: Part) -> Callable | None:
 
     def coefficients(moment: Moment, u: Array) -> list:
         now = problem.at(Moment(moment.t, moment.inputs | constant_inputs))
-        values = [now.drift(u), now.diffusion(u), now.t > now.transition.breakpoints(now.args)]
+        values = [now.drift(u), now.diffusion(u), now.t > now.breakpoints()]
         return values + [(now.observation(u), block.factor(now)) for block in problem.increments]
 
     moment = whole.in_whole

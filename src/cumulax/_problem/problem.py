@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._common.errors import Failure
 from .._math.coordinates import AbstractCoordinates
 from .blocks.base import AbstractBlock, AbstractSampleBlock
 from .blocks.gaussian import GaussianBlock, IncrementBlock
 from .blocks.likelihood import LikelihoodBlock
 from .data import VectorInput
-from .dynamics import SDE, Coefficients, Event
+from .dynamics import SDE, Coefficients, Event, Map
 from .interval import Interval, Moment
 from .totals import RunningTotals, part_way
 
@@ -38,7 +39,7 @@ class Problem(eqx.Module):
     """
 
     prior: Prior
-    transition: SDE
+    transition: SDE | Map
     events: tuple[Event, ...]
     h: Callable
     gaussian: tuple[GaussianBlock, ...]
@@ -60,6 +61,17 @@ class Problem(eqx.Module):
     @property
     def sensors(self) -> int:
         return self.blocks[0].count
+
+    @property
+    def is_map(self) -> bool:
+        return isinstance(self.transition, Map)
+
+    def failure_in(self, interval: Interval) -> Array:
+        """The `Failure` code of an interval that cannot be crossed."""
+        off: Any = False
+        if isinstance(self.transition, Map) and self.transition.dt is not None:
+            off = is_between_steps(interval.length / self.transition.dt)
+        return jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, off * Failure.OFF_STEP.value)
 
     def at(self, moment: Moment) -> Coefficients:
         t, args = jnp.asarray(moment.t), with_inputs(self.args, moment.inputs)
@@ -93,6 +105,11 @@ class Problem(eqx.Module):
             return parts[0]
         order = np.argsort([sensor for block in self.blocks for sensor in block.sensors])
         return jnp.concatenate(parts)[order]
+
+
+def is_between_steps(steps: Any) -> Any:
+    """Whether a number of a map's steps is further from a whole one than rounding explains."""
+    return abs(steps - steps.round()) > 1e-3 + 1e-6 * steps
 
 
 def with_inputs(args: Any, inputs: dict[str, Any]) -> Any:

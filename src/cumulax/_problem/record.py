@@ -12,7 +12,7 @@ from .._common.arrays import Time
 from .._common.trees import either
 from .data import AbstractData
 from .interval import Interval, Moment
-from .model import Model
+from .model import AbstractModel
 
 
 class Stamp(NamedTuple):
@@ -93,7 +93,7 @@ class Record(eqx.Module):
     def is_real(self, row: Any) -> Array:
         return jnp.bool_(True) if self.padding is None else ~_entry(self.padding, row)
 
-    def origin(self, model: Model) -> Stamp:
+    def origin(self, model: AbstractModel) -> Stamp:
         """When the prior holds. Before the first row, the inputs are those of that row."""
         if model.start_time is None:
             return self.stamp(0)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,16 @@ from .._common.arrays import floats, is_traced
 from .._common.calls import numbers
 from .._common.errors import Term, Words
 from .._math.coordinates import AbstractCoordinates
+
+
+class Stationary(eqx.Module):
+    """Stands for the stationary covariance of the dynamics, linearised at `x0`."""
+
+    @classmethod
+    def named(cls, name: Any) -> "Stationary":
+        if isinstance(name, str) and name != "stationary":
+            raise ValueError(f'`x0_cov` is the text {name!r}. Give a matrix, or "stationary".')
+        return cls()
 
 
 def read_mean(value: Any) -> Array:

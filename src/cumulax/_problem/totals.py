@@ -98,6 +98,7 @@ class RunningTotals(eqx.Module):
     def functions(self) -> dict[str, Any]:
         """The fields of the larger problem that differ from the user's."""
         inner = self.inner
+        assert isinstance(inner.transition, SDE)
         drift, diffusion = (
             Partial(RunningTotals._drift, self),
             Partial(RunningTotals._diffusion, self),
@@ -170,7 +171,7 @@ class RunningTotals(eqx.Module):
         return self._g(u) * jnp.where(logged, length * jnp.exp(jnp.where(logged, z, 0.0)), z)
 
 
-def part_way(transition: SDE, share: Array) -> SDE:
+def part_way(transition: Any, share: Array) -> SDE:
     """The transition when this `share` of the interval has passed.
 
     The time t cannot tell that, since it may be too large to resolve one interval.

@@ -13,22 +13,24 @@ from jaxtyping import Array
 
 from .._common.arrays import Time, is_traced
 from .._common.compile import is_eager, jit
-from .._common.errors import BadValue, Cause, Finding, Term, Words
+from .._common.errors import BadValue, Cause, Finding, Remedy, Term, Words
 from .._common.programs import depends_on
 from .data import AbstractData
 from .interval import Moment
 from .lowering import lower, start_of
-from .model import Model
+from .model import AbstractModel, DiscreteModel
 from .noise.law import AbstractLaw, Objection, Place
 from .noise.sensors import are_independent, is_gaussian, laws_in, noise_factor
-from .problem import with_inputs
-from .start import check_coordinates, read_cov, read_mean
+from .problem import is_between_steps, with_inputs
+from .start import Stationary, check_coordinates, read_cov, read_mean
 
 
-def validate(model: Any, data: Any) -> None:
-    require("model", model, Model, "`cx.Model(...)`")
+def validate(model: Any, data: Any, needs_density: str | None = None) -> None:
+    """`needs_density` names a method that cannot take in an exact observation."""
+    require("model", model, AbstractModel, "`cx.Model(...)` or `cx.DiscreteModel(...)`")
     require("data", data, AbstractData, "`cx.Samples(ts, ys)` or `cx.Increments(ts, dY)`")
     _check_precision(data.times, model.start_time)
+    check_steps(model, data.kind, data.ts)
     if data.kind == "increments" and not is_gaussian(model.noise):
         raise ValueError(
             Words(
@@ -41,13 +43,34 @@ def validate(model: Any, data: Any) -> None:
     if laws_in(model.noise):
         _check_values(model, data)
     else:
-        _check_noise(model, data)
+        _check_noise(model, data, needs_density)
     _check_starts(model, data)
 
 
 def require(name: str, value: Any, kind: type, remedy: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"`{name}` must be {remedy}, not a {type(value).__name__}.")
+
+
+def check_steps(model: AbstractModel, kind: str, ts: Any) -> None:
+    """A discrete model has samples alone, which lie whole steps apart."""
+    if not isinstance(model, DiscreteModel):
+        return
+    if kind != "samples":
+        raise ValueError(
+            f"A discrete model has no {kind}, only samples. To observe a sum over steps, carry it "
+            "as a state, and reset it with `jump`."
+        )
+    if model.dt is None or is_traced((model.dt, model.t0, ts)):
+        return
+    ts, dt = np.asarray(ts), float(model.dt)
+    steps = np.diff(ts, prepend=ts[..., :1] if model.t0 is None else float(model.t0)) / dt
+    if (off := (steps > 0) & is_between_steps(steps)).any():
+        *path, row = np.argwhere(off)[0].tolist()
+        detail = f"it is {steps[off][0]:.6g} steps of {dt:.6g} after the time before"
+        place: Any = {"path": path[0] if path else None, "row": row, "time": float(ts[off][0])}
+        words = Cause.OFF_STEP, "A time lies between two steps", detail, (Remedy.WHOLE_STEPS,)
+        raise BadValue(Finding(*words, **place))
 
 
 def _check_precision(times: Time, start: Time | None) -> None:
@@ -64,9 +87,11 @@ def _check_precision(times: Time, start: Time | None) -> None:
                 )
 
 
-def _check_noise(model: Model, data: AbstractData) -> None:
-    """Refuse singular Gaussian noise, and correlated noise where values are censored."""
-    if not callable(model.noise) and not is_traced(model.noise):
+def _check_noise(model: AbstractModel, data: AbstractData, needs_density: str | None) -> None:
+    """Refuse singular noise where a density is needed, and correlated noise under censoring."""
+    if data.kind == "increments" or data.censored is not None:
+        needs_density = "increments" if data.censored is None else "censored values"
+    if needs_density and not callable(model.noise) and not is_traced(model.noise):
         factor = np.asarray(model.noise)
         norms = np.linalg.norm(factor, axis=1) if factor.ndim == 2 else np.abs(factor)
         singular = not norms.all()
@@ -75,7 +100,7 @@ def _check_noise(model: Model, data: AbstractData) -> None:
         if singular:
             raise ValueError(
                 "`noise` is 0 for a sensor, or for a combination of sensors, so the data have no "
-                "density. Give each a small standard deviation of its own."
+                f"density. For {needs_density}, give each a small standard deviation of its own."
             )
     if data.censored is None or (not callable(model.noise) and model.noise.ndim < 2):
         return
@@ -90,7 +115,7 @@ def _check_noise(model: Model, data: AbstractData) -> None:
         )
 
 
-def _check_values(model: Model, data: AbstractData) -> None:
+def _check_values(model: AbstractModel, data: AbstractData) -> None:
     """Each law says which values it cannot give."""
     sensors = data.values.shape[-1]
     laws = model.noise if isinstance(model.noise, tuple) else (model.noise,) * sensors
@@ -118,7 +143,7 @@ def _refuse(data: AbstractData, sensor: int, objection: Objection) -> None:
 
 
 def _known_argument(
-    model: Model, law: AbstractLaw, data: AbstractData, sensor: int, index: int
+    model: AbstractModel, law: AbstractLaw, data: AbstractData, sensor: int, index: int
 ) -> np.ndarray | None:
     """One of the law's arguments at each value; None if it is traced or depends on the state."""
     if not is_eager((law, model.args)):
@@ -130,7 +155,7 @@ def _known_argument(
 
 @jit
 def _argument(
-    model: Model, law: AbstractLaw, moments: Moment, sensor: Any, sensors: int, index: int
+    model: AbstractModel, law: AbstractLaw, moments: Moment, sensor: Any, sensors: int, index: int
 ) -> Array | None:
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(moments)))
     rows = jax.tree.map(lambda column: jnp.broadcast_to(column, shape).ravel(), moments)
@@ -146,14 +171,23 @@ def _argument(
     return None if depends_on(at, x) else at(x)
 
 
-def _check_starts(model: Model, data: AbstractData) -> None:
+def _check_starts(model: AbstractModel, data: AbstractData) -> None:
     """Check a start that depends on each series' inputs, as `Model` checks a fixed one."""
-    if not (callable(model.x0) or callable(model.x0_cov)) or not is_eager((model, data)):
+    stationary = isinstance(model.x0_cov, Stationary)
+    varies = stationary or callable(model.x0) or callable(model.x0_cov)
+    if not varies or not is_eager((model, data)):
         return
-    means, covs, sound = starts = _starts(model, data.inputs)
+    t0 = np.asarray(np.ravel(data.ts)[0] if model.t0 is None else model.t0)
+    means, covs, sound = starts = _starts(model, t0, data.inputs)
     if is_traced(starts):
         return
     for path in np.flatnonzero(~np.asarray(sound)).tolist():
+        if stationary and np.isfinite(means[path]).all() and np.isnan(covs[path]).any():
+            raise ValueError(
+                'The dynamics are not stable at `x0`, so `x0_cov="stationary"` has no value. Start '
+                "at a stable equilibrium, or give a matrix, with a wide variance for a state that "
+                "wanders."
+            )
         try:
             check_coordinates(model.coordinates, read_mean(means[path]))
             read_cov(covs[path], model.states)
@@ -163,15 +197,15 @@ def _check_starts(model: Model, data: AbstractData) -> None:
 
 
 @jit
-def _starts(model: Model, inputs: dict[str, Any]) -> tuple[Array, Array, Array]:
+def _starts(model: AbstractModel, t0: Any, inputs: dict[str, Any]) -> tuple[Array, Array, Array]:
     """Each path's `x0` and `x0_cov`, and whether they are certainly in order."""
 
     def one(known: dict[str, Any]) -> tuple[Array, Array, Array]:
-        mean, cov = lower(model, Moment(0.0, known)).prior
+        mean, cov = lower(model, Moment(t0, known)).prior
         variance = jnp.diagonal(cov)
         root = jnp.linalg.cholesky(cov + jnp.diag(jnp.where(variance == 0, 1e-30, 1e-6 * variance)))
         sound = jnp.isfinite(mean).all() & jnp.isfinite(root).all()
-        return *start_of(model, with_inputs(model.args, known)), sound
+        return *start_of(model, with_inputs(model.args, known), t0), sound
 
     first = jax.tree.map(lambda column: jnp.atleast_1d(column[..., 0]), inputs)
     paths = max(map(len, jax.tree.leaves(first)), default=1)

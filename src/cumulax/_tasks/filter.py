@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from .._common.arrays import whole_number
 from .._common.signatures import checks_arguments
 from .._methods.expansion.methods import Tracking
-from .._methods.protocol import AbstractMethod, Request
+from .._methods.protocol import AbstractMethod, Request, needs_density
 from .._problem.data import AbstractData
-from .._problem.model import Model
+from .._problem.model import AbstractModel
 from .._problem.validation import require, validate
 from .._runtime.backend import Backend
 from .diagnostics.report import findings, gather, warn, warn_if_times_blur
@@ -21,14 +21,14 @@ from .driver.launch import launch
 from .driver.result import outcome
 from .driver.state import State
 from .driver.streams import lined_up
-from .posterior import Posterior
+from .posterior import Posterior, kept
 
 DEFAULT = Tracking(order=3)
 
 
 @checks_arguments
 def filter(
-    model: Model,
+    model: AbstractModel,
     data: AbstractData,
     method: AbstractMethod = DEFAULT,
     *,
@@ -43,6 +43,7 @@ def filter(
     progress: bool = False,
     devices: Sequence[jax.Device] | None = None,
     backend: Backend = "auto",
+    fitted: bool = False,
 ) -> Posterior:
     """The distribution of the state at each time, given the data up to that time.
 
@@ -64,6 +65,7 @@ def filter(
         progress: whether a large batch shows a progress bar.
         devices: JAX devices, such as `jax.devices()`, to share the paths among.
         backend: "kernel" or "xla" forces one. `post.backend` says which ran.
+        fitted: whether to keep `observation_mean` and `observation_cov`, one step ahead.
 
     Returns:
         A `Posterior` with one row per saved time, and the path axis first in a batch.
@@ -90,7 +92,7 @@ def filter(
         raise ValueError("`start` must be `post.state`, or what `cx.load_state` returns.")
     whole = cumulants == "all" or (save == "final" and can.final_distribution)
     request = Request(ranks, bool(log_likelihood), whole, **stepping(solver, substeps, rtol))
-    job = Job(model, method, request, data.kind, stride, backend)
+    job = Job(model, method, request, data.kind, stride, backend, fitted=bool(fitted))
     data, start, context = lined_up(data, start)
     rows, total, state, choice, cornered = launch(job, data, start, devices, progress)
     state.context.value = context  # The state is new, so no one else holds it.
@@ -99,13 +101,22 @@ def filter(
         run = gather(model, data, state, rows, stride, total.error, cornered)
         warn(findings(model, data, method, run))
     ts = data.ts[..., -1:] if save == "final" else data.ts[..., :: int(stride)]
-    private: Any = rows, total, cornered, state, method, request, data.labels
+    private: Any = (
+        rows,
+        total,
+        cornered,
+        state,
+        method,
+        request,
+        data.labels,
+        kept(model.coordinates),
+    )
     return Posterior(ts, result, state.arrays["guarded"], *choice, *private)
 
 
 @checks_arguments
 def log_likelihood(
-    model: Model,
+    model: AbstractModel,
     data: AbstractData,
     method: AbstractMethod = DEFAULT,
     *,
@@ -136,5 +147,5 @@ def log_likelihood(
 
 def check_arguments(model: Any, data: Any, method: Any) -> None:
     require("method", method, AbstractMethod, "a method such as `cx.Tracking(order=3)`")
-    validate(model, data)
+    validate(model, data, needs_density(method))
     warn_if_times_blur(data.times)

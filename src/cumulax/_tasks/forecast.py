@@ -1,5 +1,6 @@
 """Forecasts: the filter, run on from its last state with nothing observed."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,23 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._common.arrays import host_floats, is_traced, whole_number
+from .._common.arrays import Time, host_floats, is_traced, whole_number
+from .._common.compile import jit
 from .._common.errors import Cause
 from .._common.programs import depends_on
 from .._common.signatures import Inputs, Values, checks_arguments
-from .._common.untraced import Untraced
+from .._common.untraced import Transient, Untraced
+from .._math.distributions.marginals import marginal_quantiles
+from .._math.distributions.points import read_levels
+from .._math.draws import Stream, key_data
 from .._methods.diagnostics import RowErrors
 from .._problem.data import Samples, read_times
 from .._problem.dynamics import Coefficients
 from .._problem.interval import Moment
 from .._problem.lowering import lower
-from .._problem.model import Model
+from .._problem.model import AbstractModel
 from .._problem.problem import Problem
+from .._problem.record import Stamp
 from .diagnostics.report import gather, warn
+from .driver.completing import Given
 from .driver.job import Job
 from .driver.launch import launch
+from .driver.reporting import of_user_states
 from .driver.result import Result, outcome
+from .driver.rows import Cursor, Driver, Row
+from .driver.state import State
 from .filter import check_arguments
+from .paths import Paths, whole_paths
 from .posterior import NotComputed, Posterior
 
 if TYPE_CHECKING:
@@ -51,6 +62,7 @@ class Forecast(eqx.Module):
     result: Result
     _labels: Untraced
     _errors: RowErrors | None = None
+    _source: Transient = eqx.field(default_factory=Transient)
 
     @property
     def flagged(self) -> Array:
@@ -60,20 +72,85 @@ class Forecast(eqx.Module):
         return self._errors.flagged
 
     @checks_arguments
-    def to_frame(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
+    def quantile(self, q: Values) -> Array:
+        """Each state's quantiles, with q's axes before those of `mean`."""
+        job, data, state = self._made_from()
+        job = dataclasses.replace(job, request=dataclasses.replace(job.request, distribution=True))
+        whole = launch(job, data, state).rows.summary.distribution
+        return marginal_quantiles(q, self.mean, self.cov, job.model.coordinates, whole)
+
+    @checks_arguments
+    def observation_quantile(self, q: Values) -> Array:
+        """Each sensor's quantiles, which have no derivative. A count's are whole numbers."""
+        (job, data, state), levels = self._made_from(), read_levels(q, ends=False)
+        found = launch(dataclasses.replace(job, levels=levels.ravel()), data, state).rows.extra
+        return jnp.moveaxis(found, -1, 0).reshape(*levels.shape, *found.shape[:-1])
+
+    @checks_arguments
+    def sample(self, key: Array, count: int, *, throw: bool = True) -> Paths:
+        """Simulate `count` paths of the model itself, on from the last posterior.
+
+        They show what no expansion can, such as an epidemic that dies out. With `throw=False`, a
+        path that fails is NaN from there on.
+        """
+        (job, data, state), words = self._made_from(), key_data(key)
+        request = dataclasses.replace(job.request, distribution=True)
+        last = launch(dataclasses.replace(job, request=request), data, state, task=_at_the_start)
+        given = _starts(job, last.rows, words, whole_number(count, "count"))
+        origin = Stamp(Time(*(state.arrays[f"time/{part}"] for part in Time._fields)), state.inputs)
+        origin = jax.tree.map(lambda x: jnp.broadcast_to(x, self.mean.shape[:-2]), origin)
+        return Paths(self.ts, *whole_paths(job, data, given, words, throw, origin), self._labels)
+
+    @checks_arguments
+    def to_frame(
+        self, names: Sequence[str] | None = None, *, quantiles: Values = ()
+    ) -> "pandas.DataFrame":
         """As `Posterior.to_frame`, then `forecast`, which is 1, and the sensors' columns.
 
-        Those are COLUMN_forecast and COLUMN_forecast_sd.
+        Those are COLUMN_forecast, COLUMN_forecast_sd, and one such as COLUMN_forecast_q0.05 for
+        each of the `quantiles`.
         """
-        from .._problem.labels.frame import to_frame
+        from .._problem.labels.frame import Columns, to_frame
 
-        sensors = self.observation_mean, self.observation_cov
-        return to_frame(self._labels.value, self.ts, names, (self.mean, self.cov), sensors)
+        states = Columns(self.mean, self.cov).with_quantiles(quantiles, self.quantile)
+        sensors = Columns(self.observation_mean, self.observation_cov)
+        sensors = sensors.with_quantiles(quantiles, self.observation_quantile)
+        return to_frame(self._labels.value, self.ts, names, states, sensors, "forecast")
+
+    def _made_from(self) -> tuple[Job, Samples, State]:
+        if self._source.value is None:
+            raise NotComputed(
+                "This forecast has passed through a JAX transformation or been copied, which keeps "
+                "only its moments. Ask for quantiles and paths where `cx.forecast` is called."
+            )
+        return self._source.value
+
+
+def _at_the_start(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
+    """A task that takes no row, and reports the stored belief."""
+    summary = of_user_states(
+        driver.problem, cursor.belief.summary(driver.problem, driver.job.request)
+    )
+    return Row(summary, None), cursor
+
+
+@jit
+def _starts(job: Job, last: Row, key: Array, count: int) -> Given:
+    """Draws from each series' last posterior."""
+    means = last.summary.cumulants[0]
+
+    def one(mean: Array, law: Any, path: Array) -> Given:
+        streams = jax.vmap(Stream.of, (None, 0))(Stream.of(key, path).key, jnp.arange(count))
+        centre = mean if job.model.coordinates is None else job.model.coordinates.forward(mean)
+        return Given(jax.vmap(law._sampler())(streams)[None], centre[None], jnp.int32(-1))
+
+    paths = jnp.arange(len(means)) if means.ndim > 1 else jnp.int32(0)
+    return (eqx.filter_vmap(one) if paths.ndim else one)(means, last.summary.distribution, paths)
 
 
 @checks_arguments
 def forecast(
-    model: Model,
+    model: AbstractModel,
     post: Posterior,
     ts: Values | None = None,
     inputs: Inputs | None = None,
@@ -134,40 +211,43 @@ def forecast(
     job = Job(model, post._method, request, stored["data"], backend=backend, forecast=True)
     predicted, _, last, *_ = launch(job, data, state)
     result = outcome(job, last, throw)
-    if throw and (run := gather(model, data, last, predicted._replace(extra=None))):
+    if throw and (run := gather(model, data, last, predicted)):
         # Particles collapse only on data, which `cx.filter` has warned of.
         warn(
             [each for each in post._method.diagnose(run) if each.cause != Cause.PARTICLES_COLLAPSED]
         )
-    (mean, cov, *_), (observed, observed_cov) = predicted.summary.cumulants, predicted.extra
-    private = Untraced(labels), predicted.errors
+    (mean, cov, *_), (observed, observed_cov) = predicted.summary.cumulants, predicted.observed
+    private = Untraced(labels), predicted.errors, Transient((job, data, state))
     return Forecast(ts, mean, cov, observed, observed_cov, result, *private)
 
 
-def without_jump(model: Model) -> Model:
+def without_jump(model: AbstractModel) -> AbstractModel:
     return eqx.tree_at(lambda each: each.jump, model, None)
 
 
-def jump_reads(model: Model, known: dict[str, Any], absent: list[str]) -> bool:
+def jump_reads(model: AbstractModel, known: dict[str, Any], absent: list[str]) -> bool:
     """Whether the model has a jump that reads an `absent` input, among the `known` ones."""
-    jumps = isinstance(model, Model) and model.jump is not None
+    jumps = isinstance(model, AbstractModel) and model.jump is not None
     return jumps and bool(absent) and _reads(model, known, absent, lambda _, now, u: now.jump(u))
 
 
-def _needs(model: Model, known: dict[str, Any], absent: list[str]) -> bool:
+def _needs(model: AbstractModel, known: dict[str, Any], absent: list[str]) -> bool:
     """Whether a forecast needs the `absent` inputs. Only `jump`'s and the start's are optional."""
-    if not isinstance(model, Model) or not any(map(callable, (model.jump, model.x0, model.x0_cov))):
+    if not isinstance(model, AbstractModel) or not any(
+        map(callable, (model.jump, model.x0, model.x0_cov))
+    ):
         return True
 
     def functions(problem: Problem, now: Coefficients, u: Array) -> list:
         noises = [block.variances(now, u) for block in problem.blocks]
-        times = now.transition.breakpoints(now.args)
-        return [now.drift(u), now.diffusion(u), now.observation(u), times, *noises]
+        return [now.drift(u), now.diffusion(u), now.observation(u), now.breakpoints(), *noises]
 
     return _reads(model, known, absent, functions)
 
 
-def _reads(model: Model, known: dict[str, Any], absent: list[str], function: Callable) -> bool:
+def _reads(
+    model: AbstractModel, known: dict[str, Any], absent: list[str], function: Callable
+) -> bool:
     """Whether `function(problem, coefficients, state)` depends on the `absent` inputs."""
     ones = jax.tree.map(lambda _: jnp.ones(()), known)
 

@@ -15,9 +15,9 @@ from .._common.compile import is_eager
 from .._common.errors import FilterError
 from .._common.signatures import checks_arguments
 from .._common.untraced import Untraced
-from .._methods.protocol import AbstractMethod, Request
+from .._methods.protocol import AbstractMethod, Request, needs_density
 from .._problem.data import Samples
-from .._problem.model import Model
+from .._problem.model import AbstractModel
 from .._problem.record import Record
 from .._problem.validation import require, validate
 from .._runtime.recurrence import Recurrence
@@ -63,13 +63,13 @@ class OnlineFilter:
     @checks_arguments
     def __init__(
         self,
-        model: Model,
+        model: AbstractModel,
         method: AbstractMethod = DEFAULT,
         start: State | None = None,
         *,
         hold: str = "linear",
     ) -> None:
-        require("model", model, Model, "`cx.Model(...)`")
+        require("model", model, AbstractModel, "`cx.Model(...)` or `cx.DiscreteModel(...)`")
         require("method", method, AbstractMethod, "a method such as `cx.Tracking(order=3)`")
         settings = {"data": "samples", "paths": "None", "cumulants": "2", "hold": hold}
         if start is not None:
@@ -146,7 +146,7 @@ class _Stream:
         self.context = None if start is None else start.context.value
         known = self._row(t, np.nan, inputs).inputs
         self.nothing = np.full(sensors_of(job.model, known), np.nan)
-        validate(job.model, first := self._row(t, self.nothing, inputs))
+        validate(job.model, first := self._row(t, self.nothing, inputs), needs_density(job.method))
         self.job, arrays, load, self.settings = single_series(job, first, start)
         sizes = [len(jax.tree.leaves(known[name])) for name in sorted(known)]
         given = [

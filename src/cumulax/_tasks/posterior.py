@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._common.arrays import is_traced, outline, whole_number
-from .._common.signatures import checks_arguments
-from .._common.untraced import Untraced
+from .._common.signatures import Values, checks_arguments
+from .._common.untraced import Transient, Untraced
+from .._math.coordinates import AbstractCoordinates, Log
 from .._math.distributions.base import AbstractDistribution
+from .._math.distributions.marginals import marginal_quantiles
 from .._methods.protocol import AbstractMethod, Request
 from .._problem.data import AbstractData, on_clock
 from .driver.launch import Total
@@ -26,6 +28,11 @@ if TYPE_CHECKING:
 
 class NotComputed(ValueError, AttributeError):
     """The call's settings dropped this part of the result."""
+
+
+def kept(coordinates: AbstractCoordinates | None) -> Any:
+    """As a result holds them. The user's own functions do not outlast `jit` or a copy."""
+    return coordinates if isinstance(coordinates, Log | None) else Transient(coordinates)
 
 
 class Posterior(eqx.Module):
@@ -51,6 +58,7 @@ class Posterior(eqx.Module):
     _method: AbstractMethod
     _request: Request = eqx.field(static=True)
     _labels: Untraced
+    _coordinates: Any = None
 
     @property
     def mean(self) -> Array:
@@ -105,6 +113,35 @@ class Posterior(eqx.Module):
         return self._kept(self._rows.extra, "`residuals`", "`cumulants=2` or more")
 
     @property
+    def observation_mean(self) -> Array:
+        """The values' mean: one step ahead in a filter, and given all the data in a smoother."""
+        return self._observed("`observation_mean`")[0]
+
+    @property
+    def observation_cov(self) -> Array:
+        """The covariance that goes with it, which includes the noise."""
+        return self._observed("`observation_cov`")[1]
+
+    @checks_arguments
+    def quantile(self, q: Values) -> Array:
+        """Each state's quantiles, with q's axes before those of `mean`.
+
+        They are the distribution's own after `cumulants="all"`. Otherwise they are those of a
+        Gaussian in the working coordinates, with the same mean and variance.
+        """
+        return marginal_quantiles(q, self.mean, self.cov, *self._shape())
+
+    def _shape(self) -> tuple[Any, Any]:
+        """The coordinates and the rows' distributions, as far as they are known."""
+        held = self._coordinates
+        return held.value if isinstance(held, Transient) else held, self._rows.summary.distribution
+
+    def _observed(self, name: str) -> tuple[Array, Array]:
+        if self._rows.observed is None:
+            raise NotComputed(f"{name} was not computed. Pass `fitted=True`.")
+        return self._rows.observed
+
+    @property
     def state(self) -> State:
         """Pass it as `start=` to go on from the last time."""
         if self._state is None:
@@ -126,27 +163,37 @@ class Posterior(eqx.Module):
 
     @checks_arguments
     def to_frame(
-        self, names: Sequence[str] | None = None, *, data: AbstractData | None = None
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        data: AbstractData | None = None,
+        quantiles: Values = (),
     ) -> "pandas.DataFrame":
         """Each state's mean and standard deviation, as the columns NAME and NAME_sd.
 
         The index is the time, as dates where the data had dates, and before it the series in a
-        batch. Rows that only pad a batch are left out.
+        batch. Rows that only pad a batch are left out. With `fitted=True` each sensor has the
+        columns COLUMN_fitted and COLUMN_fitted_sd.
 
         Args:
             names: of the states. By default they are x1, x2, ...
             data: the data that were filtered. A result that has passed through `jit` or `vmap`
                 needs them for its dates and its series' names.
+            quantiles: probabilities. Each adds a column for each state, such as NAME_q0.05.
         """
-        from .._problem.labels.frame import to_frame
+        from .._problem.labels.frame import Columns, to_frame
 
         clock = self._labels.value and self._labels.value.clock
         labels = self._labels if data is None else on_clock(data, clock).labels
-        return to_frame(labels.value, self.ts, names, (self.mean, getattr(self, "cov", None)))
+        states = Columns(self.mean, getattr(self, "cov", None)).with_quantiles(
+            quantiles, self.quantile
+        )
+        sensors = self._rows.observed and Columns(*self._rows.observed)
+        return to_frame(labels.value, self.ts, names, states, sensors, "fitted")
 
     def __repr__(self) -> str:
         names = ["ts", "mean", "cov", "log_likelihood", "log_likelihood_error", "terms"]
-        names += ["error_estimate", "flagged", "residuals", "guarded", "result"]
+        names += ["error_estimate", "flagged", "residuals", "observation_mean", "guarded", "result"]
         return outline(self, {name: getattr(self, name) for name in names if hasattr(self, name)})
 
     def _kept(self, value: Any, name: str, setting: str) -> Any:

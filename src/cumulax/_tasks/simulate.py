@@ -12,13 +12,15 @@ from .._common.errors import Cause, Failure, FilterError, Finding, Remedy, Term,
 from .._common.signatures import Inputs, Values, checks_arguments
 from .._math.draws import key_data
 from .._methods.paths.step_sizes import check_substeps
+from .._methods.protocol import refuse_steps
 from .._problem.data import AbstractData, Increments, Samples, Totals, read_inputs, read_times
-from .._problem.model import Model
+from .._problem.model import AbstractModel, DiscreteModel
 from .._problem.noise.law import BAD_LAW
 from .._problem.noise.sensors import is_gaussian
-from .._problem.validation import require
+from .._problem.validation import check_steps, require
 from .diagnostics.advice import remedies_for
 from .driver.drawing import draw_paths
+from .driver.result import OFF_STEP
 
 _REASONS = {
     Failure.NOT_FINITE: "the state or its observation is no longer finite",
@@ -27,6 +29,7 @@ _REASONS = {
         "very stiff"
     ),
     Failure.TIME_GOES_BACK: "time goes back",
+    Failure.OFF_STEP: OFF_STEP,
     Failure.BAD_LAW: BAD_LAW,
 }
 _KINDS: dict[str, Any] = {"increments": Increments, "samples": Samples, "totals": Totals}
@@ -41,12 +44,12 @@ class _Stop(Finding):
 
 @checks_arguments
 def simulate(
-    model: Model,
+    model: AbstractModel,
     ts: Values,
     *,
     key: Array,
     paths: int | None = None,
-    kind: str = "increments",
+    kind: str | None = None,
     substeps: int | None = None,
     inputs: Inputs | None = None,
     hold: str = "linear",
@@ -60,7 +63,8 @@ def simulate(
         paths: the size of the batch. None gives one series, or one for each row of `ts`. If `ts`
             or `inputs` have rows for B subjects, it is a multiple of B, and path k replicates
             subject k mod B.
-        kind: "increments", "samples" or "totals". A noise law needs one of the last two.
+        kind: "increments", "samples" or "totals". A noise law needs one of the last two. By
+            default it is increments, or samples for a discrete model.
         substeps: steps per interval. By default each path's steps follow the model's rates.
         inputs, hold: known inputs, as for `cx.Samples`.
         throw: whether a path that fails raises `cx.FilterError`. If not, it is NaN from there on.
@@ -69,7 +73,9 @@ def simulate(
         The signal in the user's coordinates, (T, d) or (B, T, d), and the data. At each row
         the signal is the state before that row's jump.
     """
-    require("model", model, Model, "`cx.Model(...)`")
+    require("model", model, AbstractModel, "`cx.Model(...)` or `cx.DiscreteModel(...)`")
+    discrete = isinstance(model, DiscreteModel)
+    kind = ("samples" if discrete else "increments") if kind is None else kind
     if kind not in tuple(_KINDS):
         raise ValueError(f'`kind` must be "increments", "samples" or "totals", not {kind!r}.')
     if kind == "increments" and not is_gaussian(model.noise):
@@ -79,6 +85,9 @@ def simulate(
     substeps = None if substeps is None else whole_number(substeps, "substeps")
     check_substeps(substeps)
     times = read_times(ts)
+    check_steps(model, kind, times.value)
+    if discrete:
+        refuse_steps(substeps)
     rows = times.value.shape[-1]
     if paths is not None:
         paths = whole_number(paths, "paths")
@@ -98,7 +107,7 @@ def simulate(
     options = paths or 1, kind, substeps, hold
     signal, values, failures = draw_paths(model, times, known, key_data(key), *options)
     if throw:
-        signal, values = _raise_failures((signal, values), failures, times.value, model, substeps)
+        signal, values = raise_failures((signal, values), failures, times.value, model, substeps)
     if kind != "samples":
         values = values[:, 1:]
     if paths is None:
@@ -127,12 +136,14 @@ def _replicated(times: Time, inputs: Any, hold: str, paths: int) -> tuple[Time, 
     return jax.tree.map(repeated, (times, known))
 
 
-def _raise_failures(
-    result: Any, failures: Array, ts: Any, model: Model, substeps: int | None
+def raise_failures(
+    result: Any, failures: Array, ts: Any, model: AbstractModel, substeps: int | None
 ) -> Any:
     def remedies(failure: Failure) -> tuple[Remedy, ...]:
         if failure is Failure.TIME_GOES_BACK:
             return (Remedy.SORT_TIMES,)
+        if failure is Failure.OFF_STEP:
+            return (Remedy.WHOLE_STEPS,)
         if failure is Failure.BAD_LAW:
             return (Remedy.KEEP_IN_RANGE,)
         return remedies_for(Cause[failure.name], model, substeps)

@@ -12,20 +12,20 @@ from .._common.signatures import checks_arguments
 from .._methods.diagnostics import FinishedRun
 from .._methods.protocol import AbstractMethod, Request
 from .._problem.data import AbstractData
-from .._problem.model import Model
+from .._problem.model import AbstractModel
 from .._runtime.backend import Backend
 from .diagnostics.report import findings, gather, warn
 from .driver.backward import smooth_path
 from .driver.job import Job, stepping
-from .driver.launch import launch
+from .driver.launch import Run, launch
 from .driver.result import outcome
 from .filter import DEFAULT, check_arguments
-from .posterior import Posterior
+from .posterior import Posterior, kept
 
 
 @checks_arguments
 def smooth(
-    model: Model,
+    model: AbstractModel,
     data: AbstractData,
     method: AbstractMethod = DEFAULT,
     *,
@@ -35,6 +35,7 @@ def smooth(
     throw: bool = True,
     devices: Sequence[jax.Device] | None = None,
     backend: Backend = "auto",
+    fitted: bool = False,
 ) -> Posterior:
     """The mean and covariance of the state at each time, given all the data.
 
@@ -45,6 +46,7 @@ def smooth(
         model, data: as for `cx.filter`.
         method: `cx.Tracking`, `cx.Balanced`, `cx.SmallNoise` or `cx.Mixture`.
         solver, substeps, rtol, throw, devices, backend: as for `cx.filter`.
+        fitted: whether to keep `observation_mean` and `observation_cov`, given all the data.
 
     Returns:
         A `Posterior` with `mean`, `cov`, `error_estimate` and `flagged` given all the data, and the
@@ -57,29 +59,40 @@ def smooth(
         AccuracyWarning: whenever `cx.filter` would, and if diagnostics flag the backward pass.
     """
     check_arguments(model, data, method)
-    if not method.capabilities.smoothing:
-        opening = f"{type(method).__name__} has no smoother. Use "
-        choices = (
-            Term.TRACKING,
-            ", ",
-            Term.MIXTURE,
-            ", ",
-            Term.BALANCED,
-            " or ",
-            Term.SMALL_NOISE,
-            ".",
-        )
-        raise ValueError(Words(opening, *choices))
+    require_smoother(method)
     request = Request(2, True, smoothing=True, **stepping(solver, substeps, rtol))
-    job = Job(model, method, request, data.kind, backend=backend)
-    rows, total, state, choice, cornered = launch(job, data, None, devices, task=smooth_path)
-    result, (filtered, residuals, blurred) = outcome(job, state, throw, data), rows.extra
-    rows = rows._replace(extra=residuals)
-    forward = rows._replace(summary=filtered)
-    if throw and (run := gather(model, data, state, forward, 1, total.error, cornered)):
-        warn(findings(model, data, method, run) + _lost_digits(run, np.asarray(blurred)))
-    private: Any = rows, total, cornered, None, method, request, data.labels
+    job = Job(model, method, request, data.kind, backend=backend, fitted=bool(fitted))
+    rows, total, state, choice, cornered = run = launch(job, data, None, devices, task=smooth_path)
+    result = outcome(job, state, throw, data)
+    warn(smoothing_findings(job, data, run) if throw else [])
+    rows = rows._replace(extra=rows.extra.residuals)
+    private: Any = (
+        rows,
+        total,
+        cornered,
+        None,
+        method,
+        request,
+        data.labels,
+        kept(model.coordinates),
+    )
     return Posterior(data.ts, result, state.arrays["guarded"], *choice, *private)
+
+
+def require_smoother(method: AbstractMethod) -> None:
+    if not method.capabilities.smoothing:
+        others = Term.MIXTURE, ", ", Term.BALANCED, " or ", Term.SMALL_NOISE, "."
+        opening = f"{type(method).__name__} has no smoother. Use "
+        raise ValueError(Words(opening, Term.TRACKING, ", ", *others))
+
+
+def smoothing_findings(job: Job, data: AbstractData, run: Run) -> list[Finding]:
+    filtered, residuals, blurred = run.rows.extra
+    forward = run.rows._replace(summary=filtered, extra=residuals)
+    found = gather(job.model, data, run.state, forward, 1, run.total.error, run.cornered)
+    if found is None:
+        return []
+    return findings(job.model, data, job.method, found) + _lost_digits(found, np.asarray(blurred))
 
 
 def _lost_digits(run: FinishedRun, blurred: np.ndarray) -> list[Finding]:

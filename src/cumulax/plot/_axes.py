@@ -1,5 +1,6 @@
 """Axes, and the text on them."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -36,3 +37,19 @@ def finish(ax: Any, across: str, up: str, when: Any = None) -> Any:
 
 def normal(levels: Any) -> np.ndarray:
     return np.vectorize(NormalDist().inv_cdf)(levels)
+
+
+def tails_of(levels: Sequence[float | int]) -> np.ndarray:
+    """The probabilities at the two ends of each central band, (levels, 2)."""
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"`levels` must lie between 0 and 1, as in (0.5, 0.9), not {levels}.")
+    return (1 + np.outer(sorted(levels), [-1, 1])) / 2
+
+
+def draw_bands(
+    ax: Any, when: Any, limits: Any, levels: Sequence[float], color: Any, kind: str = "band"
+) -> None:
+    """`limits` are the quantiles at `tails_of(levels)`, with the rows last."""
+    for (low, high), level in zip(limits, sorted(levels), strict=True):
+        shade = {"color": color, "alpha": 0.15 + 0.25 * (1 - level), "linewidth": 0}
+        ax.fill_between(when, low, high, label=f"{100 * level:g}% {kind}", **shade)

@@ -46,6 +46,10 @@ def series(post: Any, path: Any) -> tuple[Any, str | None]:
             f"The first argument is a {type(post).__name__}. Give a result, such as "
             "`cx.filter(model, data)`; a fit's model is `fit.model`."
         )
+    return series_of(post, path)
+
+
+def series_of(post: Any, path: Any) -> tuple[Any, str | None]:
     names = None if labels_of(post) is None else labels_of(post).series
     if names is None:
         return path, None

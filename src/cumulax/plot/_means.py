@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .._common.signatures import Values, checks_arguments
+from .._math.distributions.marginals import marginal_quantiles
 from .._problem.data import AbstractData
 from .._tasks.forecast import Forecast
 from .._tasks.posterior import Posterior
-from ._axes import GUIDE, finish, new_axes, normal, plain
-from ._choices import axis_times, column, filtered, labels_of, marginal, of_path, series, time_label
+from ._axes import GUIDE, draw_bands, finish, new_axes, plain, tails_of
+from ._choices import axis_times, column, filtered, labels_of, of_path, series, time_label
 from ._known import draw_data, draw_known
 
 if TYPE_CHECKING:
@@ -37,8 +39,8 @@ def bands(
 ) -> "Axes":
     """One state's mean, with central bands of the probabilities `levels`.
 
-    The bands are the distribution's own quantiles if the filter ran with `cumulants="all"`, and
-    otherwise Gaussian. The legend says which.
+    The bands are quantiles: the distribution's own for a forecast or after `cumulants="all"`, and
+    otherwise those of a Gaussian in the working coordinates. The legend says which.
 
     Args:
         data: observations to draw underneath: samples as they are, and totals and increments per
@@ -47,8 +49,7 @@ def bands(
         sensor: the data's column, by index or name. By default the only one, or the state's own.
         signal: the true states, as `cx.simulate` returns them.
     """
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"`levels` must lie between 0 and 1, as in (0.5, 0.9), not {levels}.")
+    tails = tails_of(levels)
     path, title = series(post, path)
     mean = of_path(post.mean, 2, path)
     index, name = column(state, names, mean.shape[1], "state")
@@ -59,12 +60,8 @@ def bands(
     draw_known(ax, post, data, signal, index, sensor, times, path)
     ax.plot(when, mean[:, index], color=color, label=plain(label))
     if len(levels) and hasattr(post, "cov"):
-        levels = sorted(levels)
-        tails = np.array([[(1 - level) / 2, (1 + level) / 2] for level in levels])
-        limits, kind = _limits(post, index, tails, path)
-        for k, level in enumerate(levels):
-            shade = {"color": color, "alpha": 0.15 + 0.25 * (1 - level), "linewidth": 0}
-            ax.fill_between(when, *limits[:, k].T, label=f"{100 * level:g}% {kind}", **shade)
+        limits, kind = _limits(post, tails, path)
+        draw_bands(ax, when, limits[..., index], levels, color, kind)
     return finish(ax, time_label(post, time_name), name, when)
 
 
@@ -80,11 +77,11 @@ def forecast(
     time_name: str | None = None,
     color: "ColorType" = "C0",
     ax: "Axes | None" = None,
+    levels: Sequence[float] = (0.5, 0.9),
 ) -> "Axes":
-    """What one sensor is expected to give, ± 2 standard deviations, after the `data` that it gave.
+    """What one sensor is expected to give, with central bands, after the `data` that it gave.
 
-    `ahead` is what `cx.forecast` returns. For its states, use `bands`. After counts, the band
-    stops at 0.
+    `ahead` is what `cx.forecast` returns. For its states, use `bands`.
     """
     if not isinstance(ahead, Forecast):
         raise ValueError(f"`ahead` is a {type(ahead).__name__}. Give what `cx.forecast` returns.")
@@ -94,19 +91,21 @@ def forecast(
         names = labels_of(ahead).sensors
     index, name = column(sensor, names, means.shape[1], "sensor")
     when, mean = axis_times(ahead, times, path), means[:, index]
-    reach = 2 * np.sqrt(np.maximum(covs[:, index, index], 0.0))
     ax = new_axes(ax)
     if title:
         ax.set_title(plain(title))
-    low = mean - reach
     if data is not None:
         draw_data(ax, ahead, data, index, times, path, "0.45", rates=False)
-        seen = np.nan_to_num(of_path(data.values, 2, path)[:, index])
-        if (seen == np.abs(seen.round())).all() and (mean >= 0).all():
-            low = low.clip(0)
     ax.plot(when, mean, ".-" if len(mean) == 1 else "-", color=color, label="forecast")
-    shade = {"color": color, "alpha": 0.2, "linewidth": 0}
-    ax.fill_between(when, low, mean + reach, label="± 2 sd", **shade)
+    limits: Any
+    if ahead._source.value is None:
+        limits, kind = (
+            marginal_quantiles(tails_of(levels), means, covs, None, None),
+            "Gaussian band",
+        )
+    else:
+        limits, kind = _of_path(ahead.observation_quantile(tails_of(levels)), path), "band"
+    draw_bands(ax, when, np.asarray(limits)[..., index], levels, color, kind)
     return finish(ax, time_label(ahead, time_name), name, when)
 
 
@@ -133,19 +132,23 @@ def terms(
     return finish(ax, time_label(post, time_name), f"share of the mean of {name}", when)
 
 
-def _limits(post: Any, index: int, tails: np.ndarray, path: Any) -> tuple[np.ndarray, str]:
-    """The bands' ends, (rows, levels, 2), and what they are."""
-    mean, variance = of_path(post.mean, 2, path), of_path(post.cov, 3, path)[:, index, index]
-    # Rounding may leave a point start's variance just under 0.
-    spread = np.sqrt(np.maximum(variance, 0.0))
-    limits = mean[:, index, None, None] + spread[:, None, None] * normal(tails)
-    exact = False
-    for row in np.flatnonzero(spread > 0).tolist() if isinstance(post, Posterior) else ():
-        try:
-            limits[row], exact = marginal(post, row, index, path).quantile(tails), True
-        except AttributeError:
-            break
-        except ValueError:
-            # Just after a point start there may be no quantiles, and hardly any width either.
-            continue
-    return limits, "band" if exact else "Gaussian band"
+def _limits(post: Any, tails: np.ndarray, path: Any) -> tuple[np.ndarray, str]:
+    """The bands' ends, (levels, 2, rows, d), and what they are."""
+    if isinstance(post, Forecast) and post._source.value is not None:
+        return _of_path(post.quantile(tails), path), "band"
+    coordinates, whole = post._shape() if isinstance(post, Posterior) else (None, None)
+    mean, cov = of_path(post.mean, 2, path), of_path(post.cov, 3, path)
+    if post.mean.ndim > 2:
+        whole = jax.tree.map(lambda leaf: leaf[path or 0], whole)
+    kind = "Gaussian band" if coordinates is None else "approximate band"
+    return np.asarray(
+        marginal_quantiles(tails, mean, cov, coordinates, whole)
+    ), "band" if whole else kind
+
+
+def _of_path(quantiles: Any, path: Any) -> np.ndarray:
+    return (
+        np.asarray(quantiles)
+        if quantiles.ndim == 4
+        else of_path(np.moveaxis(quantiles, 2, 0), 4, path)
+    )

@@ -3,9 +3,11 @@
 import argparse
 import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,6 +15,7 @@ import cumulax as cx
 
 from ..._common.text import limits
 from ..._config.build import make_method, make_model, state_names
+from ..._config.settings import MAX_SEED
 from ..._problem.labels.labels import Labels
 from ..._problem.labels.rows import shared_if_equal
 from ..._tables.batch import make_data
@@ -36,6 +39,25 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--step", type=float, help="between those, in the model's time (default: as in the data)"
     )
+    parser.add_argument(
+        "--quantiles",
+        type=_probability,
+        nargs="+",
+        default=[],
+        metavar="Q",
+        help="add their columns",
+    )
+    parser.add_argument("--fitted", action="store_true", help="add each sensor's fitted values")
+    parser.add_argument(
+        "--draws",
+        type=Path,
+        metavar="FILE",
+        help="write paths given all the data, or of --forecast",
+    )
+    parser.add_argument(
+        "--count", type=whole_number(limits.PATHS), default=100, help="how many of those to draw"
+    )
+    parser.add_argument("--seed", type=whole_number(MAX_SEED, 0), default=0, help="of the draws")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw a .png, .pdf or .svg")
     parser.add_argument(
         "--densities",
@@ -47,6 +69,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--state", type=Path, metavar="FILE", help="go on from a stored state")
 
 
+def _probability(text: str) -> float:
+    if not 0 < (level := float(text)) < 1:
+        raise argparse.ArgumentTypeError(f"give a probability between 0 and 1, not {text!r}")
+    return level
+
+
 def run(options: argparse.Namespace) -> None:
     config, values = load(options)
     _check_options(options)
@@ -55,6 +83,13 @@ def run(options: argparse.Namespace) -> None:
     else:
         start, dataset = None, read_dataset(options.data, config.data)
     options.wording.dataset = dataset
+    if options.draws:
+        rows = (
+            options.forecast * len(dataset.rows.lengths)
+            if options.forecast
+            else len(dataset.values)
+        )
+        limits.check(options.count * rows, limits.ROWS, "Rows to draw", "Lower --count.")
     if options.forecast:
         size = options.forecast * len(dataset.rows.lengths)
         limits.check(size, limits.ROWS, "Rows to forecast", "Lower --forecast.")
@@ -64,7 +99,8 @@ def run(options: argparse.Namespace) -> None:
     data = make_data(dataset, config.data, before if options.state else model.t0)
     options.wording.data = data
     method, keywords = make_method(config.method)
-    keywords["devices"] = runtime.devices(options)
+    steps = dict(keywords)
+    keywords |= {"devices": runtime.devices(options), "fitted": options.fitted}
 
     ranks: Any = "all" if options.densities else 2
     progress = shows_progress(options)
@@ -74,6 +110,9 @@ def run(options: argparse.Namespace) -> None:
     results: list[cx.Posterior | Forecast] = [post]
     if options.smooth:
         results = [cx.smooth(model, data, method, **keywords)]
+    key, drawn = jax.random.key(options.seed), None
+    if options.draws and not options.forecast:
+        drawn = cx.sample_posterior(model, data, method, key=key, count=options.count, **steps)
     if options.forecast:
         # Held at its last value, a dose would be given again at every row.
         skips_jump = jump_reads(model, dict(dataset.inputs), list(dataset.inputs))
@@ -81,15 +120,22 @@ def run(options: argparse.Namespace) -> None:
         model = without_jump(model) if skips_jump else model
         ahead = cx.forecast(model, post, None, inputs, rows=options.forecast, step=options.step)
         results.append(ahead)
+        drawn = ahead.sample(key, options.count) if options.draws else None
 
     states = state_names(config, model)
-    table = _one_table([result.to_frame(states) for result in results], dataset.labels)
-    save_table(table, options.out)
+
+    def table(quantiles: Sequence[float]) -> pd.DataFrame:
+        frames = [result.to_frame(states, quantiles=quantiles) for result in results]
+        return _one_table(frames, dataset.labels)
+
+    save_table(table(list(dict.fromkeys(options.quantiles))), options.out)
+    if drawn is not None:
+        save_table(_one_table([drawn.to_frame(states)], dataset.labels), options.draws)
     if options.plot and is_writer():
-        from ..figures import draw_states
+        from ..figures import BAND, draw_states
 
         title = ("smoothed" if options.smooth else "filtered") + " and forecast" * len(results[1:])
-        draw_states(options.plot, config, dataset, states, table, title)
+        draw_states(options.plot, config, dataset, states, table(BAND), title)
     if options.densities and is_writer():
         from ..figures import draw_densities
 
@@ -104,18 +150,27 @@ def run(options: argparse.Namespace) -> None:
     )
     say(f"Read {len(dataset.values):,} rows{series}, with {missing:,} missing{limited} values")
     say(f"log-likelihood: {np.asarray(post.log_likelihood, float).sum():.6f}")
-    written = filter(None, [options.out, options.plot, options.densities, options.save_state])
+    written = filter(
+        None, [options.out, options.draws, options.plot, options.densities, options.save_state]
+    )
     say(f"Wrote {', '.join(map(str, written))}")
 
 
 def _check_options(options: argparse.Namespace) -> None:
     inputs = options.config, options.data, options.estimates
-    outputs = [(options.out, TABLES), (options.plot, FIGURES), (options.densities, FIGURES)]
+    outputs = [
+        (options.out, TABLES),
+        (options.draws, TABLES),
+        (options.plot, FIGURES),
+        (options.densities, FIGURES),
+    ]
     # A new state may take the old one's place, which is what a stream is for.
     check_outputs([*outputs, (options.save_state, ())], *inputs)
     check_outputs(outputs, options.state)
     if options.smooth and options.state:
         raise ValueError("--smooth needs the whole series. Give all its rows, and no --state.")
+    if options.draws and options.state and not options.forecast:
+        raise ValueError("--draws needs the whole series. Give all its rows, and no --state.")
     if options.densities and (options.state or options.save_state):
         raise ValueError(
             "--densities needs more than a stored state holds. Give all the rows, and neither "

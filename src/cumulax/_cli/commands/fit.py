@@ -11,6 +11,7 @@ import cumulax as cx
 from ..._common.text import limits
 from ..._common.text.spelling import quoted, suggest
 from ..._config.build import free_parameters, make_method, make_model
+from ..._problem.model import AbstractModel
 from ..._tables.batch import make_data
 from ..._tables.dataset import read_dataset
 from ..._tasks.fit import stored
@@ -55,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
     dataset = read_dataset(options.data, config.data)
     options.wording.dataset = dataset
 
-    def model_at(free: Mapping[str, Any]) -> cx.Model:
+    def model_at(free: Mapping[str, Any]) -> AbstractModel:
         return make_model(config, {**fixed, **free}, config.method, dataset.clock)
 
     options.wording.data = data = make_data(dataset, config.data, model_at(values).t0)

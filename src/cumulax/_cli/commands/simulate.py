@@ -15,6 +15,7 @@ from ..._config.build import make_model, state_names
 from ..._config.settings import Config
 from ..._problem.labels.clock import Clock
 from ..._problem.labels.frame import make_frame
+from ..._problem.model import AbstractModel
 from ..._tables.write import TABLES
 from ..options import add_model_options, add_simulation_options, load
 from ..output import check_outputs, save_table, say
@@ -79,7 +80,7 @@ def config_clock(config: Config) -> Clock | None:
 
 def draw(
     config: Config, values: dict[str, float], paths: int | None, seed: int | None
-) -> tuple[cx.Model, np.ndarray, Any]:
+) -> tuple[AbstractModel, np.ndarray, Any]:
     """The model, and a batch of signals with their data, as [simulate] describes them."""
     settings = config.simulate
     if settings is None:

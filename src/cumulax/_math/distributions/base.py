@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
+from ..draws import Stream
+
 
 class AbstractDistribution(eqx.Module):
     """The state's distribution at one time, in the user's coordinates. Points are (..., d).
@@ -34,3 +36,11 @@ class AbstractDistribution(eqx.Module):
 
     @abc.abstractmethod
     def quantile(self, q: Any) -> Array: ...
+
+    @abc.abstractmethod
+    def _unchecked_quantiles(self, state: int, levels: Array) -> Array:
+        """As `marginal(state).quantile(levels)`, but nothing is refused. NaN if there are none."""
+
+    @abc.abstractmethod
+    def _sampler(self) -> Callable[[Stream], Array]:
+        """A function that draws one state in the working coordinates."""

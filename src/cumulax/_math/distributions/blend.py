@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from ..._common.compile import jit
 from ..coordinates import AbstractCoordinates
+from ..draws import Stream
+from ..joint_draws import chosen
 from . import hermite, points
 from .continuous import AbstractSmooth
 from .hermite import Hermite
@@ -84,6 +86,9 @@ class Blend(AbstractSmooth):
     @jit
     def _probes(self) -> Array:
         return jax.tree.map(lambda rows: rows[jnp.argmax(self.weights)], self.parts)._probes()
+
+    def _sampler(self) -> Callable[[Stream], Array]:
+        return lambda stream: chosen(self.weights, stream.after(1), self.parts)._sampler()(stream)
 
     def _component(self, index: int, coordinates: AbstractCoordinates | None) -> "Blend":
         parts = eqx.filter_vmap(lambda component: component._component(index, None))(self.parts)

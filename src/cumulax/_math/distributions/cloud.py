@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..._common.compile import jit
 from ..coordinates import AbstractCoordinates
+from ..draws import Stream
 from ..linalg import whitener
 from . import points
 from .base import AbstractDistribution
@@ -61,6 +62,14 @@ class Cloud(AbstractDistribution):
         points.require_one_state(self.points.shape[-1], "quantile")
         values, levels = _staircase(self)
         return values[jnp.searchsorted(levels, points.read_levels(q))]
+
+    def _unchecked_quantiles(self, state: int, levels: Array) -> Array:
+        values, shares = _staircase(Cloud(self.points[:, state, None], self.weights, None))
+        return values[jnp.searchsorted(shares, levels)]
+
+    def _sampler(self) -> Callable[[Stream], Array]:
+        running, places = jnp.cumsum(self.weights), self._working()
+        return lambda stream: places[jnp.searchsorted(running, stream.uniform(()) * running[-1])]
 
     def _working(self) -> Array:
         if self.coordinates is None:

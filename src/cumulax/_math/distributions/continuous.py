@@ -107,6 +107,14 @@ class AbstractSmooth(AbstractDistribution):
         levels = points.read_levels(q)
         return _quantile(self, self._checked(levels.ravel(), "cdf")).reshape(levels.shape)
 
+    def _unchecked_quantiles(self, state: int, levels: Array) -> Array:
+        if self.states == 1:
+            return _quantile(self, levels)
+        separate, coordinates = points.component(self.coordinates, state, self._probes)
+        return (
+            _quantile(self._component(state, coordinates), levels) if separate else levels * jnp.nan
+        )
+
 
 @jit
 def _density(law: AbstractSmooth, rows: Array) -> Array:

@@ -14,6 +14,8 @@ from jaxtyping import Array
 from ..._common.arrays import cached_table
 from ..._common.compile import jit
 from ..coordinates import AbstractCoordinates
+from ..draws import Stream
+from ..joint_draws import skewed
 from ..linalg import square_root
 from ..power_series import Terms
 from ..tensors.einsum import on_legs
@@ -132,6 +134,14 @@ class Hermite(AbstractSmooth):
     def _probes(self) -> Array:
         normal = np.sin(np.arange(8 * self.states) ** 2).reshape(8, self.states)
         return self.mean[None] + 2 * normal * jnp.sqrt(jnp.diagonal(self.cov))[None]
+
+    def _sampler(self) -> Callable[[Stream], Array]:
+        """It has the series' mean and covariance, and about its skewness."""
+        terms: dict[int, Any] = {1: self.mean, 2: self.cov}
+        for (_, rank), term in self._kept().items():
+            terms[rank] = terms.get(rank, 0.0) + term
+        placed = skewed(terms[1], terms[2], terms.get(3))
+        return lambda stream: placed(stream.normal((self.states,)))
 
     def _component(self, index: int, coordinates: AbstractCoordinates | None) -> "Hermite":
         def entry(tensor: Array) -> Array:

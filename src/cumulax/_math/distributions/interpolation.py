@@ -17,13 +17,19 @@ def kernel(position: Float[Array, ""], size: int) -> Float[Array, " n"]:
 
     As masses on the nodes, they have the moments of a point mass at `position`.
     """
+    nodes, weights = taps(position, size)
+    return jnp.zeros(size).at[nodes].add(weights, mode="drop")
+
+
+def taps(position: Float[Array, ""], size: int) -> tuple[Array, Array]:
+    """The nodes at which the `kernel` is not 0, and its weights. One outside is `size` or more."""
     position = jnp.clip(position, -HALF_WIDTH - 1, size + HALF_WIDTH)
     cell = jnp.floor(position)
     offsets = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 1)
     others = np.array([np.delete(offsets, k) for k in range(offsets.size)], float)
     weights = (position - cell - others).prod(1) / (offsets[:, None] - others).prod(1)
     nodes = cell.astype(int) + offsets
-    return jnp.zeros(size).at[jnp.where(nodes < 0, size, nodes)].add(weights, mode="drop")
+    return jnp.where(nodes < 0, size, nodes), weights
 
 
 def ripple_filter(size: int) -> np.ndarray:

@@ -10,7 +10,9 @@ from jaxtyping import Array
 
 from ..._common.compile import jit
 from ..coordinates import AbstractCoordinates
+from ..draws import Stream
 from . import points
+from .cloud import Cloud
 from .continuous import AbstractSmooth
 from .interpolation import HALF_WIDTH, ROUGHEST, along, kernel, roughness
 
@@ -53,6 +55,12 @@ class Lattice(AbstractSmooth):
             f"The distribution is narrower than the grid's cells here, so its {needs} is not "
             "known. Use `.expect(f)`, take a later time, or raise `points`.",
         )
+
+    def _sampler(self) -> Callable[[Stream], Array]:
+        """The nodes themselves, which have the distribution's moments."""
+        index = np.indices(self.weights.shape).reshape(self.states, -1).T
+        nodes = self.low[None] + self._cell[None] * index
+        return Cloud(nodes, jnp.maximum(self.weights, 0.0).ravel(), None)._sampler()
 
     def _working_density(self, u: Array) -> Array:
         value = self.weights

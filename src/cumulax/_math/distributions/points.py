@@ -38,9 +38,10 @@ def read_points(value: Any, states: int, name: str) -> tuple[Float[Array, "n d"]
     )
 
 
-def read_levels(q: Any) -> Array:
+def read_levels(q: Any, ends: bool = True) -> Array:
+    """With `ends`, 0 and 1 themselves are allowed."""
     levels = floats(q, "q")
-    inside = ((levels >= 0) & (levels <= 1)).all()
+    inside = (((levels >= 0) & (levels <= 1)) if ends else ((levels > 0) & (levels < 1))).all()
     return refuse(levels, ~inside, "`q` must lie between 0 and 1: write 0.05 for 5%.")
 
 

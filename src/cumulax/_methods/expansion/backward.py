@@ -8,6 +8,8 @@ Below, v is the earlier state and u the later one, both standardised before the 
 e = v − gain·u is what u leaves unexplained.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,14 +20,17 @@ from ..._common.arrays import stop_gradient
 from ..._common.errors import Failure
 from ..._math.closure.system import System
 from ..._math.closure.terms import Template
-from ..._math.linalg import Factor, diagonal, factor, gram, matmul, reciprocal
+from ..._math.joint_draws import Draws, Link
+from ..._math.linalg import Factor, diagonal, factor, gram, matmul, reciprocal, square_root
 from ..._math.tensors.einsum import einsum, on_alike_legs, on_legs, symmetrise
 from ..._math.tensors.evaluate import Tensors
 from ..._problem.interval import Interval
+from ..._problem.pieces import Steps
 from ..._problem.problem import Problem
 from ..protocol import AbstractConditional, AbstractSmoothed, Outcome, Request, Summary
 from . import guard
-from .joint import after_jump, begin, cross, start_root
+from .joint import after_motion, begin, cross, start_root
+from .maps import Motion
 from .transform import carry_back
 
 # Where the limits on the corrections set in: on the later state's shift and on a correction, in
@@ -59,6 +64,7 @@ class Smoothed(AbstractSmoothed):
     predicted: Moments
     blurred: Array
     order: int = eqx.field(static=True)
+    draws: Draws | None = None
 
     def summary(self, problem: Problem) -> tuple[Summary, Array]:
         (cumulants, error), coordinates = self.moments, problem.coordinates
@@ -82,7 +88,7 @@ class Conditional(AbstractConditional):
     Attributes:
         row: the filter's results at the earlier row.
         added: what was added to that row's variances to factor its covariance.
-        predicted_variance: of the later state.
+        predicted_variance, fresh: of the later state, and what the interval adds to it.
         fade: where the corrections begin to fade out.
     """
 
@@ -93,6 +99,7 @@ class Conditional(AbstractConditional):
     expected: Array
     later: Factor
     predicted_variance: Array
+    fresh: Array
     gain: Array
     unexplained: Array
     corrections: Any
@@ -100,10 +107,23 @@ class Conditional(AbstractConditional):
     fade: float = eqx.field(static=True)
 
     def marginalise(self, later: Smoothed) -> Outcome:
+        outcome, link = self.linked(later)
+        if later.draws is None:
+            return outcome
+        draws = later.draws.moved(link().draw)
+        return outcome._replace(belief=dataclasses.replace(outcome.belief, draws=draws))
+
+    def linked(self, later: Smoothed) -> tuple[Outcome, Callable[[], Link]]:
+        """The smoothed moments, and the Gaussian conditional that leads to them from the later."""
         end_mean, end_cov, *end_higher = later.moments.cumulants
         whiten, gain, unexplained = self.later.whiten, self.gain, self.unexplained
         shift = matmul(whiten, end_mean - self.expected)
         spread = _on_all(whiten, end_cov + jnp.diag(self.later.added))
+        # A change that rounding can explain is none. It would not fade on the way back.
+        eps, unit = jnp.finfo(spread.dtype).eps, jnp.eye(len(spread))
+        reach = stop_gradient(matmul(jnp.abs(whiten), jnp.sqrt(self.fresh)))
+        lost = jnp.abs(spread - unit) < 4 * eps * jnp.outer(reach, reach)
+        spread -= stop_gradient(jnp.where(lost, spread - unit, 0.0))
         move = matmul(gain, shift)
         later_error = _finite(later.moments.error) - _finite(later.predicted.error)
         error = matmul(gain, matmul(whiten, later_error))
@@ -130,11 +150,17 @@ class Conditional(AbstractConditional):
         error = stop_gradient(self.row.updated.error + matmul(self.root, error))
 
         # A predicted variance has an error of eps times its size. Along a thin direction it counts.
-        rounding = jnp.finfo(cov.dtype).eps * self.predicted_variance
+        rounding = eps * self.predicted_variance
         thin = rounding * diagonal(whiten) ** 2 > 1e-4
-        blurred = (thin & (rounding > 3e-3 * diagonal(end_cov))).any()
+        # A state that is seen exactly has no smoothed variance to measure it by.
+        blurred = (thin & (rounding > 3e-3 * (diagonal(end_cov) + 1e-3 * self.fresh))).any()
         smoothed = Smoothed(Moments(cumulants, error), self.row.predicted, blurred, later.order)
-        return Outcome(smoothed, jnp.where(self.solved, Failure.NONE, Failure.TOO_STIFF))
+
+        def link() -> Link:
+            slope, noise = matmul(gain, whiten), square_root(unexplained)
+            return Link(cumulants[0], end_mean, matmul(self.root, slope), matmul(self.root, noise))
+
+        return Outcome(smoothed, jnp.where(self.solved, Failure.NONE, Failure.TOO_STIFF)), link
 
 
 def conditional(
@@ -159,13 +185,12 @@ def conditional(
     joint = begin(
         system, row.updated.cumulants, start, row.anchor, bool(problem.increments), bool(end_higher)
     )
-    if (jumps := interval.jumps) is not None:
-
-        def jump(u: Array) -> Array:
-            return jnp.where(jumps, problem.at(interval.start).jump(u), u)
-
-        joint = after_jump(jump, joint, row.updated.cumulants, start, system.order)
-    joint, solved = cross(problem, request, interval, system, joint, diagonal(end_cov))
+    if problem.is_map or interval.jumps is not None:
+        motion = _motion(problem, interval)
+        joint = after_motion(motion, joint, row.updated.cumulants, start, system.order)
+    solved = jnp.bool_(True)
+    if not problem.is_map:
+        joint, solved = cross(problem, request, interval, system, joint, diagonal(end_cov))
     joint = joint.symmetric()
     root = start_root(joint)
     slope, back = matmul(joint.slope, root), matmul(start.root, root)
@@ -199,9 +224,22 @@ def conditional(
         corrections = _Corrections.of(tensors, regression, end.whiten / (1 + thinness[:, None]))
     if joint.shift is not None:
         mean += matmul(start.root, joint.shift)
-    earlier, after = (row, mean, back, start.added), (expected, known, diagonal(scatter))
+    earlier = row, mean, back, start.added
+    after = expected, known, diagonal(scatter), jnp.abs(diagonal(joint.rest))
     fade = _FADE_FIXED if fixed else _FADE
     return Conditional(*earlier, *after, gain, unexplained, corrections, solved, fade)
+
+
+def _motion(problem: Problem, interval: Interval) -> Motion:
+    """The jump at the interval's start if it is due, and then a map's one step if it has any."""
+    now = problem.during(Steps.of(problem, interval).part(0), 0.0) if problem.is_map else None
+
+    def function(u: Array, w: Array) -> Array:
+        if interval.jumps is not None:
+            u = jnp.where(interval.jumps, problem.at(interval.start).jump(u), u)
+        return u if now is None else jnp.where(interval.length > 0, now.moved(u, w), u)
+
+    return Motion(function, 0 if now is None else now.shocks)
 
 
 class _Corrections(NamedTuple):

@@ -24,7 +24,9 @@ def with_curvature(problem: Problem, interval: Interval, main: Outcome) -> Probl
     """The problem, with the terms at the interval's end added to its functions as constants."""
     now, updated = problem.at(interval.end), main.belief.templates
     push = added_mean(now.drift, (main.predicted or main.belief).templates)
-    transition = dataclasses.replace(problem.transition, drift=Partial(_pushed, now, push))
+    name = "move" if problem.is_map else "drift"
+    pushed: Any = {name: Partial(_shifted if problem.is_map else _pushed, now, push)}
+    transition = dataclasses.replace(problem.transition, **pushed)
     # A law's update is a quadrature, which includes the curvature already.
     bias = added_mean(now.observation, updated)
     for block in problem.likelihoods:
@@ -34,7 +36,13 @@ def with_curvature(problem: Problem, interval: Interval, main: Outcome) -> Probl
 
 def _pushed(now: Coefficients, push: Array, t: Array, x: Array, args: Any) -> Array:
     """The drift, plus `push`, which is constant in the working coordinates."""
-    return now.transition.drift(t, x, args) + jax.jvp(now.state, (now.working(x),), (push,))[1]
+    drift = dataclasses.replace(now.plain(), t=t, args=args).drift(x)
+    return drift + jax.jvp(now.state, (now.working(x),), (push,))[1]
+
+
+def _shifted(now: Coefficients, push: Array, t: Array, x: Array, w: Array, args: Any) -> Array:
+    """The same for a map."""
+    return now.state(dataclasses.replace(now, t=t, args=args).moved(now.working(x), w) + push)
 
 
 def _biased(h: Callable, bias: Array, t: Array, x: Array, args: Any) -> Array:

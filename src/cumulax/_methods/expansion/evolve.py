@@ -22,7 +22,7 @@ from ..._problem.interval import Interval
 from ..._problem.pieces import in_pieces
 from ..._problem.problem import Problem
 from ..protocol import Outcome, Request
-from . import guard
+from . import guard, maps
 from .field import Point, vector_field
 from .steps import error_norm, fastest_rate, first_step, suited_tolerance
 
@@ -38,6 +38,9 @@ def evolve(problem: Problem, request: Request, interval: Interval, templates: Te
     counted = guard.counted_states(templates.Gamma, higher)
 
     def advance(piece: Interval, state: tuple) -> tuple:
+        if problem.is_map:
+            moved, _, guarded, _ = maps.step(problem.during(piece, 0.0), state[0])
+            return (moved, state[1] | guarded), jnp.bool_(True)
         moved, solved, guarded = _across(problem, request, piece, state[0], counted)
         return (moved, state[1] | guarded), solved
 

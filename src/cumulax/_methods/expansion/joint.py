@@ -20,7 +20,7 @@ from ..._math.closure.terms import GAMMA, MU
 from ..._math.linalg import Factor, diagonal, factor, gram, matmul, reciprocal
 from ..._math.solve.solvers import CASH_KARP, SHU_OSHER, adopt
 from ..._math.solve.stepping import Control, Flow, adaptive_steps, even_steps
-from ..._math.tensors.derivatives import Derivatives, taylor
+from ..._math.tensors.derivatives import Derivatives
 from ..._math.tensors.einsum import einsum, on_alike_legs
 from ..._math.tensors.evaluate import Tensors, packed, rates, unpacked
 from ..._math.tensors.symmetry import symmetric
@@ -31,7 +31,7 @@ from ..._problem.problem import Problem
 from ..protocol import Request
 from . import guard
 from .field import derivatives_during
-from .jump import carried, curved_cov, is_affine
+from .maps import Motion
 from .steps import first_step, scaled
 
 # The estimated error allowed per interval: on a linear model, which has no other, and otherwise.
@@ -85,29 +85,30 @@ def begin(
     return Joint(reference, offset, start.root, jnp.zeros_like(cov), shift, precision, higher)
 
 
-def after_jump(
-    function: Callable, joint: Joint, cumulants: tuple[Array, ...], start: Factor, order: int
+def after_motion(
+    motion: Motion, joint: Joint, cumulants: tuple[Array, ...], start: Factor, order: int
 ) -> Joint:
-    """Carry the result of `begin` through the jump `function`."""
-    if is_affine(function, joint.reference) or not joint.higher:
-        value, slope = taylor(function, joint.reference, 1)
+    """Carry the result of `begin` through a jump, a map's step, or both."""
+    if not joint.higher or motion.is_affine(joint.reference):
+        value, slope, added = motion.linearised(joint.reference)
         return joint._replace(
             reference=value,
             offset=None if joint.offset is None else matmul(slope, joint.offset),
             slope=matmul(slope, joint.slope),
+            rest=added,
             higher={t: on_alike_legs(slope, x, 0, t.xi) for t, x in joint.higher.items()},
         )
-    slopes = taylor(function, joint.reference, order)
-    transformed = carried(slopes, cumulants[1 : order + 1], mixed=True)
+    expanded = motion.expanded(joint.reference, cumulants[1 : order + 1], order)
+    transformed = expanded.cumulants(mixed=True)
 
     def standardised(state: int, frozen: int) -> Array:
         tensor = on_alike_legs(start.whiten, transformed[frozen, state], 0, frozen)
         return tensor.transpose(*range(frozen, tensor.ndim), *range(frozen))
 
     return joint._replace(
-        reference=slopes[0] + transformed[0, 1],
+        reference=expanded.of_states(expanded.slopes[0]) + transformed[0, 1],
         slope=standardised(1, 1),
-        rest=curved_cov(slopes[2], cumulants[1]),
+        rest=expanded.unexplained(),
         higher={t: standardised(t.xi, t.zeta) for t in joint.higher},
     )
 

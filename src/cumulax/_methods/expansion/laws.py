@@ -128,7 +128,7 @@ def average(
     value: Value | None = None,
 ) -> Float[Array, " n"]:
     """As `AbstractPredictive.average`."""
-    mean, higher = templates.reference, _higher(templates.symmetric())
+    mean, higher = templates.cumulant(1), _higher(templates.symmetric())
     y, side, wanted = value or (sensor.typical(mean), None, None)
 
     @jax.jit

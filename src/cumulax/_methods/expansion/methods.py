@@ -22,8 +22,8 @@ from ..diagnostics import FinishedRun
 from ..protocol import AbstractFilter, AbstractMethod, Capabilities, Request, refusal
 from .curvature import with_curvature
 from .diagnostics import series_findings
-from .jump import is_affine
-from .series import SeriesFilter
+from .filter import SeriesFilter
+from .maps import Motion, is_affine
 
 # The series is asymptotic, so orders beyond this cost much and do not help.
 MAX_ORDER = 8
@@ -54,6 +54,7 @@ class AbstractExpansion(AbstractMethod):
             rank_limit=MAX_ORDER + 1,
             laws=self.moving,
             smoothing=True,
+            exact=self.moving,
             solvers=True,
             shares_work=not self.moving,
             single_mode=True,
@@ -67,6 +68,8 @@ class AbstractExpansion(AbstractMethod):
         degrees = degrees_of(problem, now, highest)
         if not self.moving and problem.events and not is_affine(now.jump, problem.prior.mean):
             raise refusal(self, "a `jump` that is not affine in the working coordinates")
+        if not self.moving and problem.is_map and degrees.drift > 1:
+            raise refusal(self, "a `transition` that is not affine in the working coordinates")
         # A linear model needs no estimate: order 1 is exact.
         checked, ranks = request.cumulants > 1 and degrees != LINEAR, request.cumulants
         if request.smoothing or (problem.coordinates is not None and ranks):
@@ -101,8 +104,9 @@ def degrees_of(problem: Problem, now: Coefficients, highest: int) -> Degrees:
     x = problem.prior.mean
     # A law or a curved jump skews the posterior, and needs the templates of a curved sensor.
     skewed = problem.likelihoods or (problem.events and not is_affine(now.jump, x))
+    curved = now.is_map and not Motion(now.moved, now.shocks).is_affine(x)
     return Degrees(
-        max(degree_of(now.drift, x, highest), 1),
+        max(degree_of(now.drift, x, highest), 2 if curved else 1),
         degree_of(now.diffusion, x, highest - 1),
         max(degree_of(now.observation, x, highest), 2 if skewed else 1),
     )

@@ -1,4 +1,4 @@
-"""The filter that runs an expansion, and its belief: cumulants as a series in the noise's size."""
+"""An expansion's belief: cumulants as a series in the noise's size."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._common.arrays import stop_gradient
-from ..._math.closure.system import System
 from ..._math.closure.terms import Template
 from ..._math.distributions.hermite import Hermite
 from ..._math.linalg import matmul
@@ -18,15 +17,11 @@ from ..._math.tensors.einsum import einsum
 from ..._math.tensors.templates import Templates
 from ..._problem.blocks.base import Sensor, Value
 from ..._problem.dynamics import Coefficients
-from ..._problem.interval import Interval
 from ..._problem.problem import Problem
-from ..protocol import AbstractBelief, AbstractFilter, Outcome, Request, Summary
-from .evolve import evolve
-from .jump import curved_cov, jump
+from ..protocol import AbstractBelief, Request, Summary
 from .laws import average
-from .smoother import SeriesSmoother
+from .maps import curved_cov
 from .transform import user_cumulants
-from .update import update
 
 REFERENCE = "templates/reference"
 
@@ -120,27 +115,3 @@ class Series(AbstractBelief):
         if per_path is None or request.solver is not None or request.rtol is not None:
             return set()
         return {REFERENCE, *(saved_name(t) for t in self.templates.tensors if t not in per_path)}
-
-
-class SeriesFilter(AbstractFilter[Series]):
-    system: System = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    request: Request = eqx.field(static=True)
-
-    def init(self, problem: Problem, path: Int[Array, ""]) -> Series:
-        return Series(Templates.gaussian(self.system, *problem.prior), self.order)
-
-    def predict(self, problem: Problem, interval: Interval, belief: Series) -> Outcome:
-        return self._wrapped(evolve(problem, self.request, interval, belief.templates))
-
-    def update(self, problem: Problem, interval: Interval, belief: Series) -> Outcome:
-        return self._wrapped(update(problem, interval, belief.templates))
-
-    def jump(self, now: Coefficients, belief: Series) -> Outcome:
-        return self._wrapped(jump(now, belief.templates))
-
-    def smoother(self) -> SeriesSmoother:
-        return SeriesSmoother(self.system, self.order, self.request)
-
-    def _wrapped(self, outcome: Outcome) -> Outcome:
-        return outcome._replace(belief=Series(outcome.belief, self.order))

@@ -7,13 +7,18 @@ import jax.numpy as jnp
 
 from ..._common.arrays import stop_gradient
 from ..._math.closure.system import System, system
+from ..._math.closure.terms import leading
 from ..._math.closure.vertices import LINEAR, balanced_pieces
+from ..._math.joint_draws import Draws, skewed
 from ..._math.tensors.templates import Templates
+from ..._problem.blocks.base import AbstractPredictive
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from ..checked import Pair
-from ..protocol import AbstractSmoother, Request
+from ..protocol import AbstractConditional, AbstractSmoother, Request
 from .backward import Conditional, Filtered, Moments, Smoothed, conditional
+from .series import Series
+from .stepwise import Stepwise
 
 # The backward pass keeps the terms of at most this order, whatever the filter's is.
 _BACKWARD_ORDER = 3
@@ -51,17 +56,35 @@ class SeriesSmoother(AbstractSmoother):
         error = jnp.zeros_like(cumulants[0]) if check is None else cumulants[0] - check
         return Moments(cumulants, stop_gradient(error))
 
-    def last(self, problem: Problem, row: Filtered) -> Smoothed:
-        gaussian = row.updated._replace(cumulants=row.updated.cumulants[:2])
+    def last(self, problem: Problem, row: Filtered, draws: Draws | None) -> Smoothed:
+        mean, cov, *higher = row.updated.cumulants
+        gaussian = row.updated._replace(cumulants=(mean, cov))
         moments = gaussian if problem.coordinates is None else row.updated
-        return Smoothed(moments, gaussian, jnp.bool_(False), self.order)
+        if draws is not None:
+            placed = skewed(mean, cov, next(iter(higher), None))
+            draws = draws.moved(lambda x, stream: placed(stream.paired_normal(len(x))))
+        return Smoothed(moments, gaussian, jnp.bool_(False), self.order, draws)
+
+    def predictive(self, smoothed: Smoothed) -> AbstractPredictive:
+        (mean, *higher), moving = smoothed.moments.cumulants, self._backward_system()
+        tensors = {leading(tensor.ndim): tensor for tensor in higher[: moving.order]}
+        return Series(Templates(mean, tensors, moving), moving.order)
 
     def conditional(
         self, problem: Problem, interval: Interval, row: Filtered, later: Smoothed
+    ) -> AbstractConditional:
+        if problem.is_map:
+            return Stepwise(problem, interval, row, self._backward_system(), self.at_once)
+        return self.at_once(problem, interval, row, later)
+
+    def at_once(
+        self, problem: Problem, interval: Interval, row: Filtered, later: Smoothed
     ) -> Conditional:
+        """Across an interval that holds at most one step of a map."""
+        moving, fixed = self._backward_system(), not self.system.moving
+        return conditional(problem, self.request, interval, moving, row, later, fixed)
+
+    def _backward_system(self) -> System:
         order = min(self.order, _BACKWARD_ORDER)
         degrees = self.system.degrees.at_order(order)
-        moving = system(balanced_pieces, order, True, degrees, order + 1, False)
-        return conditional(
-            problem, self.request, interval, moving, row, later, not self.system.moving
-        )
+        return system(balanced_pieces, order, True, degrees, order + 1, False)

@@ -21,7 +21,7 @@ from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from .curvature import added_mean
 from .field import Point, derivatives_during
-from .jump import is_affine
+from .maps import is_affine
 
 # The solver may err by this share of the series' own error, but by no more than `_LOOSEST`.
 _SHARE, _LOOSEST = 0.05, 0.02

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._math.closure.terms import MU, leading
-from ..._math.linalg import matmul, whitener
+from ..._math.closure.terms import GAMMA, MU, leading
+from ..._math.linalg import diagonal, matmul, whitener
 from ..._math.solve.loop import loop
 from ..._math.tensors.derivatives import taylor
 from ..._math.tensors.einsum import einsum
@@ -25,21 +25,39 @@ from .bayes import graded_update, kalman
 _MOST_MOVES = 16
 
 
-def update(problem: Problem, interval: Interval, templates: Templates, power: Any = 1.0) -> Outcome:
-    """Take in the row's samples, with the Gaussian ones' likelihood raised to `power`."""
+def update(
+    problem: Problem,
+    interval: Interval,
+    templates: Templates,
+    power: Any = 1.0,
+    smoothing: bool = False,
+) -> Outcome:
+    """Take in the row's samples, with the Gaussian ones' likelihood raised to `power`.
+
+    For `smoothing`, an exact sensor gets noise just above rounding. Otherwise a variance may
+    shrink row by row until it is lost, and the backward pass would amplify what is left of it.
+    """
     # Its many small intermediate values are cheaper to compute again than to store.
-    taken = functools.partial(_update, problem, interval, power=power)
+    taken = functools.partial(_update, problem, interval, power=power, smoothing=smoothing)
     return jax.checkpoint(taken, prevent_cse=False)(templates)
 
 
-def _update(problem: Problem, interval: Interval, templates: Templates, power: Any) -> Outcome:
+def _update(
+    problem: Problem, interval: Interval, templates: Templates, power: Any, smoothing: bool
+) -> Outcome:
     """Sensors with laws come first, since their update holds however wide the prior is."""
     now, outcome = problem.at(interval.end), Outcome(templates, jnp.int32(0), jnp.bool_(False))
     for block in problem.likelihoods:
         outcome = block.scan(now, functools.partial(laws.take_in, interval), outcome)[0]
     for gaussian in problem.gaussian:
         sample = gaussian.measurement(now, interval).tempered(power)
-        updated, guarded = _gaussian_update(sample, outcome.belief.symmetric())
+        prior = outcome.belief.symmetric()
+        # A sensor's curvature is measured by its noise, so it needs more of it.
+        curved = prior.system.degrees.observation > 1
+        if prior.system.moving and (curved or smoothing):
+            share = jnp.finfo(prior.reference.dtype).eps ** (0.5 if curved else 0.75)
+            sample = sample.blurred(prior.reference, prior.Gamma, share)
+        updated, guarded = _gaussian_update(sample, prior)
         outcome = Outcome(updated, outcome.failure, outcome.guarded | guarded)
     return outcome
 
@@ -67,6 +85,10 @@ def _gaussian_update(sample: Measurement, templates: Templates) -> tuple[Templat
             posterior, limited = guard.guarded_update(posterior, linear, templates.Gamma)
             acting += limited
         x = x + posterior[MU]
+        # What rounding leaves of a state that was seen exactly is no variance.
+        rounding = (16 * jnp.finfo(x.dtype).eps) ** 2 * diagonal(templates.Gamma)
+        known = jnp.abs(diagonal(linear[GAMMA])) < rounding
+        posterior[GAMMA] = jnp.where(known[:, None] | known[None], 0.0, posterior[GAMMA])
     updated = templates.replace(x, {t: posterior[t] for t in templates.tensors})
     updated, lack = guard.definite(updated.symmetric())
     return updated, (acting != 0) | (lack != 0)

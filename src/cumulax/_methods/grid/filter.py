@@ -29,7 +29,7 @@ from .. import weighted
 from ..paths import rates
 from ..protocol import AbstractBelief, AbstractFilter, Outcome, Request, Summary
 from . import soundness, transport
-from .jump import jumped
+from .maps import jumped, stepped
 from .mesh import Mesh
 
 # An interval that needs more steps than this fails as too stiff.
@@ -96,6 +96,10 @@ class GridFilter(AbstractFilter[Masses]):
         alive = eqxi.unvmap_any(belief.alive)
 
         def advance(piece: Interval, state: _Crossed) -> tuple[_Crossed, Array]:
+            if problem.is_map:
+                weights = stepped(self.mesh, problem.during(piece, 0.0), state.weights)
+                edge = jnp.maximum(state.edge, soundness.edge_share(weights))
+                return _Crossed(weights, jnp.zeros(()), state.log_likelihood, edge), jnp.bool_(True)
             needed = self.substeps or _steps(problem, piece, self.mesh)
             count = jnp.where((piece.length > 0) & alive, needed, 0.0)
             solved = ~(count > _MOST_STEPS)

@@ -12,10 +12,10 @@ from ..._common.arrays import host_floats, is_traced, whole_number
 from ..._common.errors import Term, Words
 from ..._common.signatures import Values, checks_arguments
 from ..._math.distributions.interpolation import HALF_WIDTH
-from ..._problem.dynamics import Coefficients
+from ..._problem.dynamics import Coefficients, shocks_only_add
 from ..._problem.problem import Problem
 from ..paths.step_sizes import check_substeps
-from ..protocol import AbstractFilter, AbstractMethod, Capabilities, Request
+from ..protocol import AbstractFilter, AbstractMethod, Capabilities, Request, refusal
 from .filter import GridFilter
 from .mesh import Mesh
 
@@ -93,6 +93,9 @@ class Grid(AbstractMethod):
             raise ValueError(
                 Words(f"`bounds` is {counts}. ", *remedy, ": `Grid` supports one or two.")
             )
+        several = now.is_map and problem.states + now.shocks > 2
+        if several and not shocks_only_add(now.moved, problem.prior.mean, now.shocks):
+            raise refusal(self, "shocks that do more than add, beyond one state with one shock")
         with jax.ensure_compile_time_eval():
             # The smallest box in the working coordinates that holds the corners of `bounds`.
             corners = jnp.stack(jnp.meshgrid(*jnp.array(self.bounds)), -1)

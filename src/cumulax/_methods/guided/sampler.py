@@ -34,13 +34,14 @@ class Row(NamedTuple):
     Attributes:
         gain: in the log-likelihood.
         lost: the share of the weight that has stopped being finite since the row before.
-        states: in the user's coordinates, (d, count), before they are resampled.
+        states, working: in the user's coordinates and in full, (d, count), before resampling.
         parents: of the particles that go on.
     """
 
     gain: Any
     lost: Any
     states: Any
+    working: Any
     parents: Any
 
 
@@ -66,6 +67,23 @@ def run(schedule: Schedule, guide: Guide, count: int, key: np.ndarray, moments: 
             rows += zip(chunk.states[closing], chunk.parents[closing], strict=True)
             weights = np.asarray(shares, float)
     return Run(float(total), float(lost), *(_smoothed(rows, weights) if moments else (None, None)))
+
+
+def paths(
+    schedule: Schedule, guide: Guide, count: int, key: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """Paths of the same `run`, (rows, draws, d). Each uniform offset picks one by its weight."""
+    rows: list[tuple[np.ndarray, np.ndarray]] = []
+    done = 0
+    for (_, _, shares), (chunk, probes) in _chunks(schedule, guide, count, key):  # noqa: B007
+        closing = np.flatnonzero(schedule.steps.closes[done : (done := done + len(probes))])
+        rows += zip(chunk.working[closing], chunk.parents[closing], strict=True)
+    running = np.cumsum(np.asarray(shares, float))
+    picked, path = np.searchsorted(running, offsets * running[-1]), []
+    for states, parents in reversed(rows):
+        picked = parents[picked]
+        path.append(states[:, picked].T)
+    return np.array(path[::-1])
 
 
 def probes(schedule: Schedule, count: int, key: np.ndarray) -> np.ndarray:
@@ -133,11 +151,11 @@ def _move(
 
         carry, parents = jax.lax.cond(effective_size(weights) < count / 2, resample, keep)
         reported = to_user(problem.coordinates, states.T).T[: problem.states]
-        return carry, Row(gain, jnp.where(finite, 0.0, shares).sum(), reported, parents)
+        return carry, Row(gain, jnp.where(finite, 0.0, shares).sum(), reported, states, parents)
 
     def go_on() -> tuple[tuple, Row]:
         zero = jnp.zeros(())
-        return (states, logs, shares), Row(zero, zero, states[: problem.states], everyone)
+        return (states, logs, shares), Row(zero, zero, states[: problem.states], states, everyone)
 
     everyone = jnp.arange(count, dtype=jnp.int32)
     carry, row = jax.lax.cond(step.closes, close, go_on)

@@ -39,6 +39,7 @@ class Outline(NamedTuple):
         plain: whether steps are better taken in the user's coordinates.
         shocks: the size of z.
         increments: whether anything is observed between rows.
+        exact: whether the pieces are a map's steps, which have no error and cannot be divided.
     """
 
     pieces: Piece
@@ -47,6 +48,7 @@ class Outline(NamedTuple):
     plain: Any
     shocks: int
     increments: bool
+    exact: bool
 
     @classmethod
     def of(cls, series: AbstractSeries) -> "Outline":
@@ -74,14 +76,13 @@ def _outline(series: AbstractSeries, room: int) -> tuple[Outline, Array]:
         length = interval(row).length
         whole: Part = interval(row).part(jnp.zeros(()), length)
         (table, count), _ = in_pieces(problem, whole, note, (jnp.zeros((room, 4)), jnp.int32(0)))
-        return Piece(jnp.full(room, row), *table.T), length, count
+        return Piece(jnp.full(room, row), *table.T), length, jnp.maximum(count, 1)
 
     pieces, lengths, counts = jax.lax.map(of_row, jnp.arange(series.rows))
     shocks = count_shocks(problem, interval(0))
     plain = problem.coordinates is not None and ~has_additive_noise(problem, interval(0))
-    return Outline(
-        pieces, lengths, problem.prior.mean, plain, shocks, bool(problem.increments)
-    ), counts
+    flags = bool(problem.increments), problem.is_map
+    return Outline(pieces, lengths, problem.prior.mean, plain, shocks, *flags), counts
 
 
 class Cuts(NamedTuple):
@@ -114,7 +115,7 @@ class Schedule:
 
     @functools.cached_property
     def steps(self) -> Step:
-        (pieces, lengths, start, _, shocks, increments), cuts = self.outline, self.cuts
+        (pieces, lengths, start, _, shocks, increments, _), cuts = self.outline, self.cuts
         # The trapezoidal rule has a node where a piece begins, which a step of no length reaches.
         begins = [(pieces.row, pieces.offset)] * (1 + increments)
         rows, times = joined([*begins, (cuts.row, cuts.share * lengths[cuts.row])])

@@ -19,6 +19,7 @@ from ..._common.arrays import all_finite
 from ..._common.errors import Failure
 from ..._common.trees import either
 from ..._math.closure.vertices import Degrees
+from ..._math.joint_draws import Draws
 from ..._math.linalg import diagonal, factor, gram, matmul, reciprocal, whitener
 from ..._math.solve.loop import loop
 from ..._math.solve.sweep import mapped, summed
@@ -38,6 +39,7 @@ from ..protocol import (
 )
 from .components import NEGLIGIBLE, Components
 from .crossing import Crossing, Pass, Progress
+from .draws import placed, taken_back
 from .split import gaussian_pieces
 from .stepping import MOST_LOST, jump_each
 
@@ -47,6 +49,7 @@ _STRIDE = 32
 
 class SmoothedComponents(AbstractSmoothed):
     components: Components
+    draws: Draws | None = None
 
     def summary(self, problem: Problem) -> tuple[Summary, Array]:
         mean, cov = self.components.summary(problem, Request(2, False)).cumulants
@@ -60,8 +63,10 @@ class Retraced(AbstractConditional):
     row: Components
 
     def marginalise(self, later: SmoothedComponents) -> Outcome:
-        components, failure = _go_back(self.crossing, self.row, later.components)
-        return Outcome(SmoothedComponents(components), failure)
+        components, draws, failure = _go_back(
+            self.crossing, self.row, later.components, later.draws
+        )
+        return Outcome(SmoothedComponents(components, draws), failure)
 
 
 class MixtureSmoother(AbstractSmoother):
@@ -71,10 +76,14 @@ class MixtureSmoother(AbstractSmoother):
     def keep(self, problem: Problem, predicted: Components, updated: Components) -> Components:
         return updated
 
-    def last(self, problem: Problem, row: Components) -> SmoothedComponents:
+    def last(self, problem: Problem, row: Components, draws: Draws | None) -> SmoothedComponents:
         # Only the inverse transform from other coordinates needs more than the covariance.
         cumulants = row.cumulants[: 2 if problem.coordinates is None else None]
-        return SmoothedComponents(row.replace(cumulants=cumulants, passes=jnp.int32(0)))
+        smoothed = row.replace(cumulants=cumulants, passes=jnp.int32(0))
+        return SmoothedComponents(smoothed, draws and placed(row, draws))
+
+    def predictive(self, smoothed: SmoothedComponents) -> Components:
+        return smoothed.components
 
     def conditional(
         self, problem: Problem, interval: Interval, row: Components, later: SmoothedComponents
@@ -83,8 +92,10 @@ class MixtureSmoother(AbstractSmoother):
         return Retraced(Crossing(problem, self.request, interval, self.degrees, sampled), row)
 
 
-def _go_back(crossing: Crossing, row: Components, later: Components) -> tuple[Components, Array]:
-    """The components of `row` given all the data, and a `Failure` code."""
+def _go_back(
+    crossing: Crossing, row: Components, later: Components, draws: Draws | None
+) -> tuple[Components, Draws | None, Array]:
+    """The components of `row` given all the data, the draws there, and a `Failure` code."""
     interval, jumped = crossing.interval, row
     if interval.jumps is not None:
         moved = jump_each(crossing.problem.at(interval.start), row).belief
@@ -92,33 +103,35 @@ def _go_back(crossing: Crossing, row: Components, later: Components) -> tuple[Co
     origin = crossing.start(jumped)
 
     def undo(_: Any, state: tuple) -> tuple:
-        smoothed, passes, checkpoint, failure = state
+        smoothed, draws, passes, checkpoint, failure = state
         start = either(checkpoint.components.passes < passes, checkpoint, origin)
         end, last, checkpoint = _replay(crossing, start, passes)
-        smoothed, lost = jax.lax.cond(
+        smoothed, draws, lost = jax.lax.cond(
             last.substep.length > 0,
-            lambda: _undo_substep(crossing, last.substep, last.refined, end.components, smoothed),
-            lambda: (smoothed, jnp.bool_(False)),
+            lambda: _undo_substep(
+                crossing, last.substep, last.refined, end.components, smoothed, draws
+            ),
+            lambda: (smoothed, draws, jnp.bool_(False)),
         )
         smoothed = jax.lax.cond(last.was_split, _undo_split, lambda _, same: same, last, smoothed)
         failure = jnp.where(lost, Failure.NOT_FINITE, failure).astype(jnp.int32)
-        return (passes > 1) & ~lost, True, (smoothed, passes - 1, checkpoint, failure)
+        return (passes > 1) & ~lost, True, (smoothed, draws, passes - 1, checkpoint, failure)
 
-    start = later.replace(cumulants=later.cumulants[:2]), later.passes, origin, jnp.int32(0)
-    smoothed, _, _, failure = loop(undo, later.passes > 0, start)
+    start = later.replace(cumulants=later.cumulants[:2]), draws, later.passes, origin, jnp.int32(0)
+    smoothed, draws, _, _, failure = loop(undo, later.passes > 0, start)
     if interval.jumps is not None:
         zero = jnp.zeros(())
         instant = dataclasses.replace(interval.part(zero, zero), jumps=interval.jumps)
-        smoothed, lost = jax.lax.cond(
+        smoothed, draws, lost = jax.lax.cond(
             interval.jumps,
-            lambda: _undo_substep(crossing, instant, row, jumped, smoothed),
-            lambda: (smoothed, jnp.bool_(False)),
+            lambda: _undo_substep(crossing, instant, row, jumped, smoothed, draws),
+            lambda: (smoothed, draws, jnp.bool_(False)),
         )
         failure = jnp.where(lost, Failure.NOT_FINITE, failure).astype(jnp.int32)
     rows = smoothed.cumulants
     if len(later.cumulants) > 2:
         rows += mapped(lambda given: _reshaped(*given), (row.cumulants, rows[1]))
-    return row.replace(weights=smoothed.weights, cumulants=rows), failure
+    return row.replace(weights=smoothed.weights, cumulants=rows), draws, failure
 
 
 def _replay(crossing: Crossing, start: Progress, passes: Array) -> tuple[Progress, Pass, Progress]:
@@ -135,9 +148,14 @@ def _replay(crossing: Crossing, start: Progress, passes: Array) -> tuple[Progres
 
 
 def _undo_substep(
-    crossing: Crossing, substep: Part, start: Components, evolved: Components, smoothed: Components
-) -> tuple[Components, Array]:
-    """The smoothed components at the substep's start, and whether too many of them failed."""
+    crossing: Crossing,
+    substep: Part,
+    start: Components,
+    evolved: Components,
+    smoothed: Components,
+    draws: Draws | None,
+) -> tuple[Components, Draws | None, Array]:
+    """The smoothed components and the draws at the substep's start, and whether too many failed."""
     problem, order = crossing.problem, evolved.system.order
     single = SeriesSmoother(evolved.system, order, crossing.request)
 
@@ -149,15 +167,26 @@ def _undo_substep(
         filtered = single.moments(single.ranks(problem), start.templates(row))
         later = Smoothed(moments(later), moments(predicted), jnp.bool_(False), order)
         span, kept = substep.if_wanted(weight > NEGLIGIBLE), Filtered(moments(row), filtered, None)
-        outcome = single.conditional(problem, span, kept, later).marginalise(later)
+        outcome, link = single.at_once(problem, span, kept, later).linked(later)
         mean, cov = outcome.belief.moments.cumulants
         sound = (weight > NEGLIGIBLE) & (outcome.failure == 0) & all_finite((mean, cov))
-        return either(sound, (mean, pack(cov)), row[:2]), jnp.where(sound, weight, 0.0)
+        return (
+            either(sound, (mean, pack(cov)), row[:2]),
+            jnp.where(sound, weight, 0.0),
+            draws and link(),
+        )
 
     given = smoothed.weights, start.cumulants, evolved.cumulants[:2], smoothed.cumulants
-    rows, weights = mapped(one, given)
-    total = weights.sum()
-    return smoothed.replace(weights=weights / total, cumulants=rows), ~(total > 1 - MOST_LOST)
+    rows, weights, links = mapped(one, given)
+    total, draws = (
+        weights.sum(),
+        draws and taken_back(smoothed.replace(weights=weights), links, draws),
+    )
+    return (
+        smoothed.replace(weights=weights / total, cumulants=rows),
+        draws,
+        ~(total > 1 - MOST_LOST),
+    )
 
 
 def _undo_split(last: Pass, smoothed: Components) -> Components:

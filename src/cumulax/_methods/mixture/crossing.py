@@ -22,6 +22,7 @@ from ..._math.linalg import reciprocal
 from ..._math.solve.loop import loop
 from ..._math.tensors.templates import Templates
 from ..._problem.interval import Interval, Part
+from ..._problem.pieces import Steps
 from ..._problem.problem import Problem
 from ..expansion.evolve import evolve
 from ..protocol import Outcome, Request
@@ -121,6 +122,8 @@ class Crossing(NamedTuple):
         moves = done < 1
         # The quotient is often a whole number, which rounding must not tip either way.
         count = jnp.ceil((1 - done) * jnp.minimum(length * reciprocal(pace), _MOST_SUBSTEPS) - 1e-3)
+        if self.problem.is_map:  # Each step is a substep.
+            count = jnp.round((1 - done) * Steps.of(self.problem, interval).number)
         span = (1 - done) / jnp.maximum(count, 1.0)
         windows = self._windows(before, done, taken, jnp.where(moves, span, 1.0))
         fresh = windows.variance / (1 + windows.variance)
@@ -134,6 +137,8 @@ class Crossing(NamedTuple):
 
         def advance() -> tuple[Outcome, Array, Array]:
             stepped = self._evolve_each(substep, refined)
+            if self.problem.is_map:
+                return stepped, taken, jnp.zeros(())
             crowded = jnp.where(put_off, fresh, crowding(refined, windows))
             given = self.problem, substep, windows, crowded, stepped
             return stepped, taken, self._excess(*stop_gradient(given))
@@ -162,7 +167,8 @@ class Crossing(NamedTuple):
         self, components: Components, done: Array, taken: Array, fraction: Array
     ) -> Windows:
         now = self.problem.during(self.interval, done * self.interval.length)
-        gauge = Gauge(now, self.degrees, fraction * self.interval.length)
+        span = jnp.ones(()) if now.is_map else fraction * self.interval.length
+        gauge = Gauge(now, self.degrees, span)
         nonlinearity = functools.partial(nonlinearity_forms, self.problem, gauge)
         look = functools.partial(preview, self.problem, self.interval, components.system, 1 - taken)
 
@@ -176,7 +182,7 @@ class Crossing(NamedTuple):
             return evolve(self.problem, self.request, substep.if_wanted(wanted), templates)
 
         now = self.problem.during(substep, 0.0)
-        if self.degrees.diffusion:
+        if self.degrees.diffusion and not now.is_map:
             components = reflected(components, now, substep.length)
         return step_each(components, now, one)
 

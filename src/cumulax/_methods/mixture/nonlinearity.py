@@ -18,7 +18,7 @@ from ..._problem.blocks.measurement import Measurement
 from ..._problem.dynamics import Coefficients
 from ..._problem.problem import Problem
 from ..expansion.guard import root
-from ..expansion.jump import is_affine
+from ..expansion.maps import is_affine
 
 # A noise law counts as nonlinear terms of up to this many standard deviations.
 _LAW = 0.15
@@ -63,7 +63,10 @@ def nonlinearity_forms(
     _, slope, *curved = taylor(gauge.now.observation, x, gauge.degrees.observation)
     by_noise = jnp.zeros((len(slope), len(slope)))
     for block in (*problem.gaussian, *problem.increments):
-        precision = root(block.exposure(gauge.span)) * whitener(block.cov(gauge.now))[0]
+        noise, rows = block.cov(gauge.now), block.select(slope)
+        # An exact sensor counts as one that is far more precise than the mixture is wide.
+        exact = jnp.where(diagonal(noise) == 0, 1e-6 * (matmul(rows, whole) * rows).sum(1), 0.0)
+        precision = root(block.exposure(gauge.span)) * whitener(noise + jnp.diag(exact))[0]
         by_noise = by_noise.at[np.ix_(block.sensors, block.sensors)].set(precision)
     diffusion, sensor = _form(terms.diffusion, 2, whiten, whole), _form(curved, 1, by_noise, whole)
     # The drift's terms add up over the rows that the filter remembers, and the others in squares.

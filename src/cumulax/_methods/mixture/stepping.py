@@ -11,7 +11,7 @@ from ..._common.trees import either
 from ..._math.closure.terms import LIKELIHOOD
 from ..._math.solve.sweep import mapped
 from ..._problem.dynamics import Coefficients
-from ..expansion.jump import jump
+from ..expansion.maps import jump
 from ..protocol import Outcome
 from .components import NEGLIGIBLE, Components, packed
 

@@ -50,7 +50,9 @@ def tempering_step(
     # The wider Gaussian's constant is not the power of the true one's.
     sample = block.measurement(problem.at(interval.end), interval)
     constant = sample.log_constant(sample.whitened(sample.value[:, None])[1])
-    gain = (power - 1) * constant - sample.seen.sum() * jnp.log(power) / 2
+    gain = (power - 1) * jnp.where(power < 1, constant, 0.0) - sample.seen.sum() * jnp.log(
+        power
+    ) / 2
     updated = outcome.belief.replace(log_likelihood=outcome.belief.log_likelihood + gain)
     return outcome._replace(belief=updated), jnp.where(power < 1 - taken, taken + power, 1.0)
 

@@ -227,8 +227,7 @@ class Bootstrap(AbstractFilter[Swarm]):
 
 def _off_the_edges(now: Coefficients, particles: Float[Array, "d n"]) -> Float[Array, " d"]:
     """The first particle that is on no edge. One that has died out shows no forcing in time."""
-    limits = edges.Edges(now, particles[:, 0])
-    if not limits.roots.count:
+    if now.is_map or not (limits := edges.Edges(now, particles[:, 0])).roots.count:
         return particles[:, 0]
     some = particles[:, :_SEARCHED]
     return some[:, jnp.argmin(jax.vmap(lambda u: limits.reached(now.state(u)), 1)(some))]

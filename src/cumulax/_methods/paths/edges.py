@@ -168,12 +168,15 @@ def advance(
     shocks: Shocks,
     read: Callable = lambda u, stages: (u, stages),
 ) -> Any:
-    """As `scheme.advance`, whose step it is wherever no edge is near.
+    """As `scheme.advance`, whose step it is wherever no edge is near. A map takes its own step.
 
     `read` picks what is wanted of the state and the stages, so that the rest is never stored.
     """
-    ordinary = scheme.advance(problem, interval, elapsed, step, u, shocks)
     now = problem.during(interval, elapsed)
+    if now.is_map:
+        moved = working(problem, now.plain().moved(now.state(u), shocks.increment))
+        return read(moved, [moved] * len(scheme.STAGE_TIMES))
+    ordinary = scheme.advance(problem, interval, elapsed, step, u, shocks)
     edges = Edges(now, u)
     if not edges.roots.count:
         return read(*ordinary)

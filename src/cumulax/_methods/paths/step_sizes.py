@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._common.arrays import stop_gradient
 from ..._math.solve.repeat import MOST_STEPS
-from ..._problem.dynamics import Coefficients
+from ..._problem.dynamics import Coefficients, Map
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 from .edges import NEAR, Edges
@@ -57,7 +57,9 @@ class Pace:
 
     def __post_init__(self) -> None:
         """Set the longest step, so that steps resolve the functions' dependence on time."""
-
+        if isinstance(self.problem.transition, Map):  # The interval is one of its steps.
+            self.substeps, self.longest = 1, self.interval.length
+            return
         first = self.problem.during(self.interval, 0.0)
         edges, x = Edges(first, self.start), first.state(self.start)
 

@@ -117,6 +117,10 @@ class AbstractBlock(eqx.Module):
     ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         """Given the moments of h for all sensors, put in those of this block's values."""
 
+    @abc.abstractmethod
+    def as_laws(self, now: Coefficients, spread: Float[Array, " p"]) -> Any:
+        """As a `LikelihoodBlock`, for each sensor by itself. `spread` is its value's deviation."""
+
 
 class AbstractSampleBlock(AbstractBlock):
     """A block whose values are measured at a row's time, and not over an interval."""

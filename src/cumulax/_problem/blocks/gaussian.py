@@ -11,7 +11,9 @@ from ..._math.draws import Stream
 from ..._math.linalg import diagonal, gram, matmul, whitened_in_turn, whitener
 from ..dynamics import Coefficients
 from ..interval import Interval, Moment
+from ..noise.continuous import Normal
 from .base import AbstractBlock, AbstractPredictive, AbstractSampleBlock, Score
+from .likelihood import LikelihoodBlock
 from .measurement import Measurement, of_seen, squared
 
 # Beyond so many independent sensors, no matrix of all their pairs is formed.
@@ -37,6 +39,13 @@ class AbstractGaussianBlock(AbstractBlock):
 
     def variances(self, now: Coefficients, u: Float[Array, " d"]) -> Float[Array, " n"]:
         return diagonal(self.cov(now))
+
+    def as_laws(self, now: Coefficients, spread: Float[Array, " p"]) -> LikelihoodBlock:
+        """A sensor with no noise gets a trace of it, so that it has a law."""
+        noise = jnp.zeros(self.count).at[np.array(self.sensors)].set(self.variances(now, spread))
+        # An increment's noise is left out, as in `predict`.
+        sd = jnp.sqrt(self.exposure(0.0) * noise + 1e-8 * spread**2 + jnp.finfo(spread.dtype).tiny)
+        return LikelihoodBlock(self.sensors, self.count, Normal(lambda *_: sd))
 
     def exposure(self, span: Any) -> Any:
         """How many samples of covariance R one value is worth, if it covers the time `span`."""

@@ -37,6 +37,9 @@ class LikelihoodBlock(AbstractSampleBlock):
     def each(self, now: Coefficients, function: Callable[[Sensor], Any]) -> Any:
         return self.scan(now, lambda _, sensor: (None, function(sensor)), None)[1]
 
+    def as_laws(self, now: Coefficients, spread: Float[Array, " p"]) -> "LikelihoodBlock":
+        return self
+
     def variances(self, now: Coefficients, u: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.each(now, lambda sensor: sensor.reading(u).moments(sensor.h(u))[1])
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._math.linalg import SMALL, matmul, orthonormal, whitener
+from ..._math.linalg import SMALL, diagonal, matmul, orthonormal, whitener
 from ..._math.tensors.derivatives import taylor
 from ..._math.tensors.packed import count, pack
 
@@ -47,6 +47,16 @@ class Measurement(NamedTuple):
     def log_constant(self, log_det: Array, span: Any = 1.0) -> Float[Array, ""]:
         """The log normalising constant of N(0, span·cov), given the `log_det` of `cov`."""
         return self.offset - 0.5 * (log_det + self.seen.sum() * jnp.log(2 * math.pi * span))
+
+    def blurred(self, x: Float[Array, " d"], cov: Float[Array, "d d"], share: Any) -> "Measurement":
+        """With this `share` of each exact sensor's predicted variance as its noise.
+
+        The state has the mean x and this covariance.
+        """
+        slope = taylor(self.h, x, 1)[1]
+        trace = share * (matmul(slope, cov) * slope).sum(1)
+        trace = jnp.where((self.cov if self.cov.ndim == 1 else diagonal(self.cov)) == 0, trace, 0.0)
+        return self._replace(cov=self.cov + (trace if self.cov.ndim == 1 else jnp.diag(trace)))
 
     def dense(self) -> "Measurement":
         return self if self.cov.ndim == 2 else self._replace(cov=jnp.diag(self.cov))

@@ -1,8 +1,8 @@
-"""Means and standard deviations as a DataFrame, with a row for each row of the table."""
+"""Results as a DataFrame, with a row for each row of the table."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,62 @@ from ..._common.text.spelling import quoted
 from .labels import Labels
 
 
+class Columns(NamedTuple):
+    """The means of some states or sensors, and any covariances and quantiles by their level."""
+
+    mean: Any
+    cov: Any = None
+    quantiles: tuple[tuple[float, Any], ...] = ()
+
+    def with_quantiles(self, levels: Any, quantile: Callable) -> "Columns":
+        levels = np.ravel(levels).tolist()
+        return (
+            self._replace(quantiles=tuple(zip(levels, quantile(levels), strict=True)))
+            if levels
+            else self
+        )
+
+
 def to_frame(
     labels: Labels | None,
     ts: Any,
     names: Sequence[str] | None,
-    states: tuple[Any, Any],
-    sensors: tuple[Any, Any] | None = None,
+    states: Columns,
+    sensors: Columns | None,
+    suffix: str,
 ) -> pd.DataFrame:
-    """A result as a DataFrame.
+    """A result as a DataFrame. The sensors' columns get the `suffix`."""
+    labels, names, kept, levels = _layout(labels, ts, names, states.mean)
+    columns = _of_each(names, states, kept)
+    if sensors is not None:
+        columns += [("forecast", np.ones(kept.sum(), int))] * (suffix == "forecast")
+        columns += _of_each(_sensor_names(labels, sensors.mean.shape[-1], suffix), sensors, kept)
+    return make_frame([*levels, *columns]).set_index([name for name, _ in levels])
 
-    `states` holds the means and the covariances, which may be None. `sensors` holds the same for a
-    forecast's observations.
-    """
-    if is_traced((ts, states)):
+
+def draws_frame(
+    labels: Labels | None, ts: Any, names: Sequence[str] | None, states: Any, observations: Any
+) -> pd.DataFrame:
+    """Drawn paths as a DataFrame, with one path after another."""
+    labels, names, kept, levels = _layout(labels, ts, names, states[..., 0, :, :])
+    count, rows = states.shape[-3:-1]
+    wanted = np.broadcast_to(kept[:, None], (len(kept), count, rows))
+    places = np.broadcast_to(kept.cumsum().reshape(-1, 1, rows) - 1, wanted.shape)[wanted]
+    levels = [(name, column[places]) for name, column in levels]
+    levels.insert(-1, ("draw", wanted.nonzero()[1]))
+    values = np.concatenate([states, observations], -1).reshape(*wanted.shape, -1)[wanted]
+    names += _sensor_names(labels, observations.shape[-1], "drawn")
+    columns = zip(names, values.T, strict=True)
+    return make_frame([*levels, *columns]).set_index([name for name, _ in levels])
+
+
+def _layout(
+    labels: Labels | None, ts: Any, names: Sequence[str] | None, mean: Any
+) -> tuple[Labels, list[str], np.ndarray, list[tuple[str, Any]]]:
+    """The labels, the states' names, which of a result's rows the table has, and their index."""
+    if is_traced((ts, mean)):
         raise ValueError("A DataFrame cannot be made under `jit`, `vmap` or `grad`. Do it after.")
-    *batch, _, size = states[0].shape
+    *batch, _, size = mean.shape
     if len(batch) > 1:
         raise ValueError(f"This result has the batch axes {batch}. Index it down to one of them.")
     labels = labels or Labels.numbered(ts, batch[0] if batch else None)
@@ -36,17 +77,26 @@ def to_frame(
     if len(names) != size:
         raise ValueError(f"`names` has {len(names)} entries. Give one for each state: {size}.")
     kept, places = _saved_rows(labels, np.asarray(ts), batch[0] if batch else 1)
-
-    columns = _pairs(names, *states, kept)
-    if sensors is not None:
-        count = sensors[0].shape[-1]
-        observed = labels.sensors or (["y"] if count == 1 else default_names("y", count))
-        columns.append(("forecast", np.ones(len(places), int)))
-        columns += _pairs([f"{name}_forecast" for name in observed], *sensors, kept)
     levels = [(labels.time_name, labels.as_given(labels.rows.stamps[places]))]
     if labels.series is not None:
         levels.insert(0, (str(labels.series.name), labels.series[kept.nonzero()[0]]))
-    return make_frame([*levels, *columns]).set_index([name for name, _ in levels])
+    return labels, names, kept, levels
+
+
+def _sensor_names(labels: Labels, count: int, suffix: str) -> list[str]:
+    observed = labels.sensors or (["y"] if count == 1 else default_names("y", count))
+    return [f"{name}_{suffix}" for name in observed]
+
+
+def _of_each(names: Sequence[str], columns: Columns, kept: np.ndarray) -> list[tuple[str, Any]]:
+    found = _pairs(names, columns.mean, columns.cov, kept)
+    for level, values in columns.quantiles:
+        found += _pairs([quantile_name(name, level) for name in names], values, None, kept)
+    return found
+
+
+def quantile_name(name: str, level: float) -> str:
+    return f"{name}_q{level:g}"
 
 
 def default_names(letter: str, count: int) -> tuple[str, ...]:
@@ -100,7 +150,7 @@ def _pairs(names: Sequence[str], mean: Any, cov: Any, kept: np.ndarray) -> list[
                     ", or another order.",
                 )
             ),
-            stacklevel=4,
+            stacklevel=5,
         )
     sd = np.where(negative, np.nan, np.sqrt(variance.clip(0)))
     triples = zip(names, mean.T, sd.T, strict=True)

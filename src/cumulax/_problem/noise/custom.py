@@ -65,10 +65,8 @@ class Custom(AbstractLaw):
     def log_density(self, y: Array, h: Array, *arguments: Any) -> Array:
         return arguments[0].need("log_prob", y, "Every method needs it")
 
-    def atom(self, y: Array, h: Array, *arguments: Any) -> Array:
-        if getattr(arguments[0].distribution, "is_discrete", False):
-            return jnp.exp(self.log_density(y, h, *arguments))
-        return jnp.zeros(())
+    def is_discrete(self, *arguments: Any) -> bool:
+        return bool(getattr(arguments[0].distribution, "is_discrete", False))
 
     def tails(self, y: Array, h: Array, *arguments: Any) -> tuple[Array, Array]:
         at_most = _or_nan(arguments[0].ask("cdf", y))

@@ -67,6 +67,9 @@ class AbstractLaw(eqx.Module):
         """Whether the law is meant for an h that stays above 0, as a law of counts is."""
         return self.discrete
 
+    def is_discrete(self, *arguments: Any) -> bool:
+        return self.discrete
+
     def arguments(self, h: Array, place: Place) -> tuple:
         def value(name: str, given: Any) -> Array | None:
             def values() -> Array:
@@ -121,7 +124,8 @@ class AbstractLaw(eqx.Module):
 
     def atom(self, y: Array, h: Array, *arguments: Any) -> Array:
         """P(Y = y)."""
-        return jnp.exp(self.log_density(y, h, *arguments)) if self.discrete else jnp.zeros(())
+        discrete = self.is_discrete(*arguments)
+        return jnp.exp(self.log_density(y, h, *arguments)) if discrete else jnp.zeros(())
 
     def log_tail(self, y: Array, side: Array, h: Array, *arguments: Any) -> Array:
         """log P(Y ≤ y) if `side` is negative, and else log P(Y ≥ y)."""

@@ -1,13 +1,14 @@
 """What to advise when drawn paths fail, for the simulator and the particles."""
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._common.arrays import is_traced
 from ..._common.errors import Cause, Remedy
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 
 
-def remedies_for(cause: Cause, model: Model, substeps: int | None) -> tuple[Remedy, ...]:
+def remedies_for(cause: Cause, model: AbstractModel, substeps: int | None) -> tuple[Remedy, ...]:
     """For paths that are `NOT_FINITE` or `TOO_STIFF`. What cannot help this model is left out.
 
     `cx.Log()` changes the prior, but not the dynamics. So it helps only a start that is out of
@@ -15,7 +16,7 @@ def remedies_for(cause: Cause, model: Model, substeps: int | None) -> tuple[Reme
     """
     stalled, plain = cause is Cause.TOO_STIFF, model.coordinates is None
     cov = model.x0_cov
-    uncertain_start = callable(cov) or is_traced(cov) or bool(np.asarray(cov).any())
+    uncertain_start = not isinstance(cov, Array) or is_traced(cov) or bool(np.asarray(cov).any())
     helps = {
         Remedy.CHECK_DRIFT: True,
         Remedy.CLIP_ARGUMENT: True,

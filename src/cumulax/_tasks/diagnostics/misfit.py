@@ -15,7 +15,7 @@ from ..._methods.diagnostics import FinishedRun, reduced
 from ..._problem.data import AbstractData
 from ..._problem.interval import Interval, Moment
 from ..._problem.lowering import lower
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 
 # A right model gives no residual of this size, nor this root mean square over many rows.
 OUTLIER, _SCATTER = 10.0, 2.0
@@ -65,7 +65,7 @@ def _scatter(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return excess.max((1, 2)) + _SCATTER**2, excess.sum(-1).max(-1)
 
 
-def coarse_increments(model: Model, data: AbstractData, run: FinishedRun) -> list[Finding]:
+def coarse_increments(model: AbstractModel, data: AbstractData, run: FinishedRun) -> list[Finding]:
     """Whether h(X) changes within an interval by enough for the sensor to have told.
 
     The filter takes Y as straight between its points, and so concludes that h(X) stood still.
@@ -151,7 +151,7 @@ def _spread(indices: np.ndarray, count: Any) -> np.ndarray:
 
 
 @jit
-def _hidden(model: Model, spans: tuple, means: Any, covs: Any) -> Array:
+def _hidden(model: AbstractModel, spans: tuple, means: Any, covs: Any) -> Array:
     """The mean of ∫|h − h̄|² dt over each interval, in units of the sensors' noise."""
 
     def one(span: tuple, mean: Array, cov: Array) -> Array:

@@ -12,7 +12,7 @@ from ..._common.errors import AccuracyWarning, Cause, Finding, Remedy
 from ..._methods.diagnostics import FinishedRun
 from ..._methods.protocol import AbstractMethod
 from ..._problem.data import AbstractData
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..driver.rows import Row
 from ..driver.state import State
 from .misfit import coarse_increments, guarded_totals, large_residuals
@@ -20,7 +20,7 @@ from .rounding import lost_digits
 
 
 def gather(
-    model: Model,
+    model: AbstractModel,
     data: AbstractData,
     state: State,
     row: Row | None = None,
@@ -34,7 +34,7 @@ def gather(
     """
     if not is_eager((state, row)):
         return None
-    summary, residuals, errors = row or Row(None, None)
+    summary, residuals, errors, *_ = row or Row(None, None)
     moments: tuple = summary.cumulants if summary else ()
     mean, cov, *_ = (*moments, None, None)
     return FinishedRun(
@@ -54,7 +54,7 @@ def gather(
 
 
 def findings(
-    model: Model, data: AbstractData, method: AbstractMethod, run: FinishedRun | None
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, run: FinishedRun | None
 ) -> list[Finding]:
     """Run all diagnostics. Coarse increments spoil the residuals, so they are reported instead."""
     if run is None:

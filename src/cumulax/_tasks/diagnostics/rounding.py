@@ -18,13 +18,13 @@ from ..._methods.diagnostics import FinishedRun
 from ..._problem.data import AbstractData
 from ..._problem.interval import Moment
 from ..._problem.lowering import lower
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 
 # The estimated error, in standard deviations, that is worth a warning.
 _NOTICEABLE = 0.15
 
 
-def lost_digits(model: Model, data: AbstractData, run: FinishedRun) -> list[Finding]:
+def lost_digits(model: AbstractModel, data: AbstractData, run: FinishedRun) -> list[Finding]:
     if is_double() or data.kind != "samples" or not data.values.is_fully_addressable:
         return []
 
@@ -46,7 +46,7 @@ def lost_digits(model: Model, data: AbstractData, run: FinishedRun) -> list[Find
 
 @jit
 def _rounding_errors(
-    model: Model, moment: Moment, posterior: tuple | None, largest: Any, rows: Any
+    model: AbstractModel, moment: Moment, posterior: tuple | None, largest: Any, rows: Any
 ) -> Array:
     """For each sensor, from its `largest` value and from the last row of the last path."""
     problem = lower(model, moment)

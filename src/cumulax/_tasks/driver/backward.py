@@ -1,15 +1,30 @@
 """Smoothing one path: the filter, and then the backward pass from the last row."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._common.arrays import all_finite, stop_gradient
+from ..._math.draws import Stream
+from ..._math.joint_draws import Draws
+from ..._math.solve.sweep import mapped
 from ..._methods.protocol import Summary
-from .reporting import discrepancy, of_user_states
+from ..._problem.interval import Interval
+from ..._problem.problem import Problem
+from .reporting import discrepancy, fitted, of_user_states
 from .rows import Cursor, Driver, Row, Tally, blank
+
+# So many paths are drawn in one backward pass. More would lengthen the code of a large model.
+GROUP = 32
+
+
+class Sampling(NamedTuple):
+    """The group of draws from number `first` on."""
+
+    key: Array
+    first: Array
 
 
 class Checks(NamedTuple):
@@ -22,12 +37,12 @@ class Checks(NamedTuple):
 
 def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
     """As `filter_path`. Between the passes it holds what the smoother keeps of every row."""
-    driver, tally = driver.resumed_at(cursor)
+    (driver, tally), job = driver.resumed_at(cursor), driver.job
     problem, smoother, last = driver.problem, driver.filter.smoother(), driver.last
 
-    def forward(tally: Tally, row: Array, _: None) -> tuple[Tally, tuple]:
-        tally, predicted, residuals = driver.take_row(row, tally)
-        summary, _, errors = driver.report(row, tally.belief)
+    def forward(tally: Tally, row: Array, _: Any) -> tuple[Tally, tuple]:
+        tally, predicted, values = driver.take_row(row, tally)
+        summary, residuals, errors, *_ = driver.report(row, tally.belief, values)
         tally = tally.requiring(all_finite(summary.cumulants)).counted()
         kept = smoother.keep(problem, predicted, tally.belief)
         return tally, (kept, Summary(summary.cumulants), residuals, errors)
@@ -47,18 +62,41 @@ def smooth_path(driver: Driver, cursor: Cursor) -> tuple[Row, Cursor]:
         good = jnp.where(after.failure == before.failure, before.good, row).astype(jnp.int32)
         # What the filter doubts at a row, the smoother does too.
         apart = jnp.maximum(errors.discrepancy, discrepancy(stop_gradient(summary)))
-        reported = (
-            summary._replace(check_variance=None),
-            dataclasses.replace(errors, discrepancy=apart),
-        )
+        errors = dataclasses.replace(errors, discrepancy=apart)
+        reported = Row(summary._replace(check_variance=None), None, errors)
+        if job.fitted or job.sampling:
+            own = driver.interval(row)
+            scaled = problem.over(own)
+        if job.fitted:
+            belief = smoother.predictive(smoothed)
+            reported = reported._replace(observed=fitted(scaled, own, belief, driver.record.spans))
+        if smoothed.draws is not None:
+            reported = reported._replace(draws=_drawn(scaled, own, smoothed.draws, summary))
         return (smoothed, after._replace(good=good)), (blank(after.failure, reported), blurred)
 
     tally, (kept, filtered, residuals, errors) = driver.scan(forward, tally)
-    belief = tally.belief
+    belief, draws = tally.belief, job.sampling and _begun(driver)
     end = (
-        smoother.last(problem, smoother.keep(problem, belief, belief)),
+        smoother.last(problem, smoother.keep(problem, belief, belief), draws),
         tally._replace(belief=None),
     )
-    (_, tally), ((summary, errors), blurred) = driver.scan(backward, end, (kept, errors), True)
+    (_, tally), (reported, blurred) = driver.scan(backward, end, (kept, errors), True)
     cursor = driver.finish(cursor, tally._replace(belief=belief))
-    return Row(summary, Checks(filtered, residuals, blurred), errors), cursor
+    return reported._replace(extra=Checks(filtered, residuals, blurred)), cursor
+
+
+def _begun(driver: Driver) -> Draws:
+    key, first = driver.job.sampling
+    numbers = first + jnp.arange(GROUP, dtype=jnp.int32)
+    return Draws.of(Stream.of(key, driver.record.path), numbers, driver.problem.prior.mean.size)
+
+
+def _drawn(problem: Problem, interval: Interval, draws: Draws, summary: Summary) -> tuple:
+    """The draws, with each total as it is and not scaled, and their mean."""
+    now, states = problem.at(interval.end), draws.states
+    mean = now.working(jnp.pad(summary.cumulants[0], (0, states.shape[1] - problem.states)))
+    if problem.totals is None:
+        return states, mean
+    totals = mapped(now.observation, states)
+    states = jnp.concatenate([states[:, : problem.states], totals], 1)
+    return states, jnp.concatenate([mean[: problem.states], totals.mean(0)])

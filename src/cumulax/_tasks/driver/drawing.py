@@ -15,9 +15,10 @@ from ..._math.linalg import matmul, square_root
 from ..._math.solve.repeat import MOST_STEPS, once, repeat
 from ..._methods.paths import edges, scheme
 from ..._methods.paths.step_sizes import Pace, Progress
+from ..._problem.dynamics import Coefficients
 from ..._problem.interval import Interval
 from ..._problem.lowering import lower
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..._problem.pieces import in_pieces
 from ..._problem.problem import Problem
 from ..._problem.record import Record
@@ -28,7 +29,7 @@ _REACH = 0.1
 
 @jit
 def draw_paths(
-    model: Model,
+    model: AbstractModel,
     times: Time,
     inputs: dict[str, Any],
     key: Array,
@@ -50,8 +51,8 @@ def draw_paths(
 
         def row(carry: tuple, index: Array) -> tuple:
             # A total needs an interval, so the first time has none.
-            observed = (index > 0) | (kind != "totals")
-            return _row(problem, record.interval(index, origin), substeps, observed, *carry)
+            has_value = (index > 0) | (kind != "totals")
+            return _row(problem, record.interval(index, origin), substeps, has_value, *carry)
 
         start = mean + matmul(square_root(cov), stream.normal(mean.shape)), stream.after(1)
         return jax.lax.scan(row, (*start, jnp.zeros((), int)), jnp.arange(record.rows))[1]
@@ -64,28 +65,48 @@ def _row(
     problem: Problem,
     interval: Interval,
     substeps: int | None,
-    observed: Array,
+    has_value: Array,
     u: Array,
     stream: Stream,
     failure: Array,
 ) -> tuple[tuple, tuple]:
+    (reached, increments, steps), solved = crossed(problem, interval, substeps, u, stream)
+    now = problem.at(interval.end)
+    x, values, valid = observed(problem, now, reached, increments, stream)
+    values, invalid, u = (
+        jnp.where(has_value, values, 0.0),
+        has_value & ~valid,
+        edges.jump(now, reached),
+    )
+    codes = Failure.NOT_FINITE, Failure.TOO_STIFF, Failure.BAD_LAW
+    faults = ~all_finite((reached, u, x, values)), ~solved, invalid
+    failure = jnp.where(failure > 0, failure, problem.failure_in(interval))
+    failure = jnp.select([failure > 0, *faults], [failure, *map(int, codes)])
+    u, x, values = (jnp.where(failure > 0, jnp.nan, part) for part in (u, x, values))
+    return (u, stream.after(steps + 1), failure), (x, values, failure)
+
+
+def crossed(
+    problem: Problem, interval: Interval, substeps: int | None, u: Array, stream: Stream
+) -> tuple[tuple[Array, list[Array], Array], Any]:
+    """The state at the end, Y's increments and the number of steps; and whether it got there."""
+
     def advance(piece: Interval, state: tuple) -> tuple:
         u, increments, steps = state
         walk = _walk(problem, piece, u, increments, stream.after(1 + steps), substeps)
         return (walk.u, walk.increments, steps + walk.progress.steps), walk.progress.done
 
-    start = u, [block.select(interval.value) for block in problem.increments], jnp.array(0)
-    (reached, increments, steps), solved = in_pieces(problem, interval, advance, start)
-    now = problem.at(interval.end)
-    samples = [block.sample(now, reached, stream) for block in problem.samples]
-    values = jnp.where(observed, problem.assemble([y for y, _ in samples] + increments), 0.0)
-    invalid = observed & ~jnp.array([valid for _, valid in samples], bool).all()
-    x, u = now.state(reached)[: problem.states], edges.jump(now, reached)
-    codes = Failure.TIME_GOES_BACK, Failure.NOT_FINITE, Failure.TOO_STIFF, Failure.BAD_LAW
-    faults = interval.length < 0, ~all_finite((reached, u, x, values)), ~solved, invalid
-    failure = jnp.select([failure > 0, *faults], [failure, *map(int, codes)])
-    u, x, values = (jnp.where(failure > 0, jnp.nan, part) for part in (u, x, values))
-    return (u, stream.after(steps + 1), failure), (x, values, failure)
+    start = u, [jnp.zeros(len(block.sensors)) for block in problem.increments], jnp.array(0)
+    return in_pieces(problem, interval, advance, start)
+
+
+def observed(
+    problem: Problem, now: Coefficients, u: Array, increments: list[Array], stream: Stream
+) -> tuple[Array, Array, Array]:
+    """The user's state, the row's values, and whether their laws were valid."""
+    samples = [block.sample(now, u, stream) for block in problem.samples]
+    values = problem.assemble([y for y, _ in samples] + increments)
+    return now.state(u)[: problem.states], values, jnp.array([ok for _, ok in samples], bool).all()
 
 
 class _Walk(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._common.arrays import whole_number
 from ..._methods.protocol import AbstractFilter, AbstractMethod, Request
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 
 
 class Job(eqx.Module):
@@ -23,9 +23,12 @@ class Job(eqx.Module):
         checkpoint: whether reverse mode stores only some rows' beliefs, and recomputes the rest.
         filter: the method, once it has been prepared on the first path.
         rows: how many of the data's rows count, if more were added to round their number up.
+        fitted: whether each row reports the mean and covariance of its values too.
+        levels: the probabilities at which a forecast gives its values' quantiles instead.
+        sampling: which paths the backward pass draws, if any.
     """
 
-    model: Model
+    model: AbstractModel
     method: AbstractMethod
     request: Request = eqx.field(static=True)
     kind: str = eqx.field(static=True)
@@ -37,6 +40,9 @@ class Job(eqx.Module):
     checkpoint: bool = eqx.field(static=True, default=False)
     filter: AbstractFilter | None = None
     rows: Any = None
+    fitted: bool = eqx.field(static=True, default=False)
+    levels: Any = None
+    sampling: Any = None
 
     @property
     def has_events(self) -> bool:

@@ -16,7 +16,7 @@ from ..._methods.protocol import AbstractFilter, AbstractMethod, Request
 from ..._problem.data import AbstractData, Samples
 from ..._problem.interval import Moment
 from ..._problem.lowering import lower
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..._problem.record import Record
 from ..._runtime import backend, batch
 from ..._runtime.backend import Choice, check_backend
@@ -57,7 +57,7 @@ class Run(NamedTuple):
     rows: Any
     total: Total
     state: State
-    choice: Choice
+    choice: Choice | Any
     cornered: Any = None
 
 
@@ -241,13 +241,13 @@ def _first_arrays(job: Job, record: Record, arrays: dict[str, Any]) -> dict[str,
     return stored(_cursor(Driver.of(job, record), arrays))
 
 
-def sensors_of(model: Model, inputs: dict[str, Any]) -> int:
+def sensors_of(model: AbstractModel, inputs: dict[str, Any]) -> int:
     """`inputs` are as the data hold them."""
     first = Moment(0.0, jax.tree.map(lambda _: jnp.zeros(()), inputs))
     return eqx.filter_eval_shape(lower, model, first).sensors
 
 
-def rehearse(model: Model, method: AbstractMethod, inputs: Collection[str]) -> None:
+def rehearse(model: AbstractModel, method: AbstractMethod, inputs: Collection[str]) -> None:
     """Refuse a method that cannot filter even one path of this model, before there are data."""
     sensors = sensors_of(model, dict.fromkeys(inputs, 0.0))
     data = Samples([0.0], jnp.zeros((1, sensors)), inputs=dict.fromkeys(inputs, jnp.zeros(1)))

@@ -10,6 +10,8 @@ from ..._math.distributions.cloud import Cloud
 from ..._math.distributions.hermite import Hermite
 from ..._math.linalg import diagonal
 from ..._methods.protocol import AbstractBelief, Summary
+from ..._problem.blocks.base import AbstractPredictive, Sensor
+from ..._problem.blocks.quantiles import quantiles
 from ..._problem.interval import Interval
 from ..._problem.problem import Problem
 
@@ -18,7 +20,7 @@ _BAND = 1.5
 
 
 def observation(
-    problem: Problem, interval: Interval, belief: AbstractBelief
+    problem: Problem, interval: Interval, belief: AbstractPredictive
 ) -> tuple[Array, Array]:
     """The mean and covariance of the values at the row's time."""
     now = problem.at(interval.end)
@@ -26,6 +28,27 @@ def observation(
     for block in problem.blocks:
         mean, cov = block.predict(now, belief, mean, cov)
     return mean, cov
+
+
+def fitted(
+    problem: Problem, interval: Interval, belief: AbstractPredictive, spans: bool
+) -> tuple[Array, Array]:
+    """As `observation`, but NaN where values belong to intervals and the row has none."""
+    mean, cov = observation(problem, interval, belief)
+    missing = spans & (interval.length == 0)
+    return jnp.where(missing, jnp.nan, mean), jnp.where(missing, jnp.nan, cov)
+
+
+def observation_quantiles(
+    problem: Problem, interval: Interval, belief: AbstractPredictive, levels: Array
+) -> Float[Array, "p levels"]:
+    now, (mean, cov) = problem.at(interval.end), observation(problem, interval, belief)
+    spread = jnp.sqrt(jnp.maximum(diagonal(cov), 0.0))
+
+    def of_sensor(sensor: Sensor) -> Array:
+        return quantiles(sensor, belief, levels, mean[sensor.number], spread[sensor.number])
+
+    return problem.assemble([b.as_laws(now, spread).each(now, of_sensor) for b in problem.blocks])
 
 
 def residuals(

@@ -16,12 +16,13 @@ from ..._methods.protocol import AbstractMethod
 from ..._problem.data import AbstractData
 from ..._problem.interval import Moment
 from ..._problem.lowering import lower
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..._problem.noise.law import BAD_LAW
 from ..diagnostics.advice import remedies_for
 from .job import Job
 from .state import State
 
+OFF_STEP = "the time lies between two steps of the discrete model"
 _CAUSES = {
     Failure.NOT_FINITE: ("a value is not finite", Remedy.CHECK_FUNCTIONS, Remedy.LOG_COORDINATES),
     Failure.TOO_STIFF: (
@@ -33,6 +34,7 @@ _CAUSES = {
         Remedy.STIFF_SOLVER,
     ),
     Failure.TIME_GOES_BACK: ("time goes back", Remedy.SORT_TIMES, Remedy.AFTER_START),
+    Failure.OFF_STEP: (OFF_STEP, Remedy.WHOLE_STEPS),
     Failure.LEFT_GRID: (
         "the posterior reached the grid's edge or is too narrow for it",
         Remedy.WIDER_GRID,
@@ -152,7 +154,7 @@ def _row_of(finding: Finding, data: AbstractData) -> int | None:
 
 
 def suited(
-    finding: Finding, model: Model, method: AbstractMethod, inputs: dict | None = None
+    finding: Finding, model: AbstractModel, method: AbstractMethod, inputs: dict | None = None
 ) -> Finding:
     """Fit the remedies to the model and the method, leaving out what the user has done already.
 
@@ -172,5 +174,5 @@ def suited(
         # Nudged, since a diffusion that grows with the state may vanish at the start alone.
         diffusion = problem.at(moment).diffusion(problem.prior.mean * 1.01 + 0.01)
         if not is_traced(diffusion) and not diffusion.any():
-            remedies.insert(0, Remedy.PROCESS_NOISE)
+            remedies.insert(0, Remedy.SHOCKS if problem.is_map else Remedy.PROCESS_NOISE)
     return dataclasses.replace(finding, remedies=tuple(remedies))

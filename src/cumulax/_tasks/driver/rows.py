@@ -24,7 +24,14 @@ from ..._problem.problem import Problem
 from ..._problem.record import Record, Stamp
 from .folds import fold
 from .job import Job
-from .reporting import discrepancy, observation, of_user_states, residuals
+from .reporting import (
+    discrepancy,
+    fitted,
+    observation,
+    observation_quantiles,
+    of_user_states,
+    residuals,
+)
 
 
 class Cursor(NamedTuple):
@@ -61,11 +68,19 @@ class Tally(NamedTuple):
 
 
 class Row(NamedTuple):
-    """`extra` holds the residuals, or in a forecast the observation's mean and covariance."""
+    """What is reported of a row.
+
+    Attributes:
+        extra: the residuals, or in a forecast the values' quantiles if they are asked for.
+        observed: the mean and covariance of the values, in a forecast or if `fitted`.
+        draws: the drawn states, and their mean.
+    """
 
     summary: Summary | Any
     extra: Any
     errors: RowErrors | None = None
+    observed: Any = None
+    draws: Any = None
 
 
 class Driver(eqx.Module):
@@ -121,28 +136,35 @@ class Driver(eqx.Module):
         jumps = (row > 0) & self.record.is_real(row) & self._has_events(row - 1)
         return dataclasses.replace(interval, jumps=jumps)
 
-    def take_row(self, row: Any, tally: Tally) -> tuple[Tally, AbstractBelief, Any]:
-        """Returns the tally, the belief before the row's samples, and the row's `extra`."""
+    def take_row(self, row: Any, tally: Tally) -> tuple[Tally, AbstractBelief, Row]:
+        """Returns the tally, the belief before the samples, and the row's part on its values."""
         job, interval = self.job, self.interval(row)
         problem = self.problem.over(interval)
-        tally = tally.noting(jnp.where(interval.length < 0, Failure.TIME_GOES_BACK, 0))
+        tally = tally.noting(problem.failure_in(interval))
         if interval.jumps is not None:
             tally = self._jumped(problem.at(interval.start), tally, interval.jumps)
         advance = self.filter.step if problem.samples and not job.forecast else self.filter.predict
         outcome = advance(problem, interval, tally.belief)
         predicted = outcome.predicted or outcome.belief
-        extra: Any = None
-        if job.forecast:
-            extra = observation(problem, interval, predicted)
+        values = Row(None, None)
+        if job.levels is not None:
+            values = Row(None, observation_quantiles(problem, interval, predicted, job.levels))
+        elif job.forecast:
+            values = Row(None, None, observed=observation(problem, interval, predicted))
         elif job.request.cumulants > 1:
-            extra = residuals(problem, interval, tally.belief, predicted)
+            values = Row(None, residuals(problem, interval, tally.belief, predicted))
+        if job.fitted and not job.request.smoothing:
+            # An increment is taken in on the way, so the belief before it predicts it.
+            before = tally.belief if problem.increments else predicted
+            values = values._replace(observed=fitted(problem, interval, before, self.record.spans))
         tally = tally._replace(belief=outcome.belief).noting(outcome.failure, outcome.guarded)
-        return tally, predicted, extra
+        return tally, predicted, values
 
-    def report(self, row: Any, belief: AbstractBelief, extra: Any = None) -> Row:
+    def report(self, row: Any, belief: AbstractBelief, values: Row | None = None) -> Row:
         summary = of_user_states(self.problem, belief.summary(self.problem, self.job.request))
         errors = None if summary.error_estimate is None else self._errors(row, summary)
-        return Row(summary._replace(check_variance=None), extra, errors)
+        summary = summary._replace(check_variance=None)
+        return (values or Row(None, None))._replace(summary=summary, errors=errors)
 
     def finish(self, cursor: Cursor, tally: Tally) -> Cursor:
         """`cursor` is where the path began."""
@@ -226,7 +248,9 @@ def _in_blocks(
     size = (math.isqrt(rows) if job.checkpoint else rows) if final else min(int(job.save), rows)
     kept = 1 if final else -(-rows // size)
     ends = range(rows - 1, -1, -size)[::-1] if final else range(0, rows + size - 1, size)
-    extra = jnp.zeros(record.values.shape[-1]) if job.request.cumulants > 1 else None
+    zeros = jnp.zeros(record.values.shape[-1])
+    observed = (zeros, jnp.diag(zeros)) if job.fitted else None
+    extra = Row(None, zeros if job.request.cumulants > 1 else None, observed=observed)
 
     def row(state: tuple, index: Array) -> tuple[tuple, None]:
         if len(ends) * size == rows and job.rows is None:

@@ -19,7 +19,7 @@ from ..._common.signatures import checks_arguments
 from ..._methods.protocol import AbstractMethod
 from ..._methods.registry import described
 from ..._problem.data import AbstractData, stack
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..._runtime.backend import Backend
 from ..driver.launch import devices_for
 from ..filter import DEFAULT, check_arguments
@@ -41,7 +41,7 @@ from .stored import Entry, Stored
 
 @checks_arguments
 def fit(
-    make_model: Callable[[Any], Model],
+    make_model: Callable[[Any], AbstractModel],
     params: PyTree,
     data: AbstractData | Sequence[AbstractData],
     method: AbstractMethod = DEFAULT,
@@ -137,19 +137,19 @@ def pose(
     return Problem(make_model, layout, data, method, options, devices_for(data, devices))
 
 
-def built_model(make_model: Any, params: Any) -> Model:
+def built_model(make_model: Any, params: Any) -> AbstractModel:
     if not callable(make_model):
         raise ValueError(
             f"`make_model` is a {type(make_model).__name__}. Give a function that takes the "
             "parameters and returns a `cx.Model`."
         )
     model = call("make_model", make_model, params=params)
-    if not isinstance(model, Model):
+    if not isinstance(model, AbstractModel):
         raise ValueError(f"`make_model` gave a {type(model).__name__}. Return a `cx.Model`.")
     return model
 
 
-def _check_method(model: Model, data: Any, method: Any) -> None:
+def _check_method(model: AbstractModel, data: Any, method: Any) -> None:
     if isinstance(method, optax.GradientTransformation | optax.MultiSteps):
         raise ValueError("An optimiser is in the place of `method`. Pass it as `optimizer=`.")
     check_arguments(model, data, method)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._common.compile import jit
 from ..._common.errors import Finding
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..diagnostics.report import findings, gather
 from ..filter import filter
 from ..posterior import Posterior
 from .objective import Problem
 
 
-def diagnostics(problem: Problem, model: Model, post: Posterior) -> list[Finding]:
+def diagnostics(problem: Problem, model: AbstractModel, post: Posterior) -> list[Finding]:
     """What `cx.filter` would warn of, given its result for this model."""
     if failure := post.result.finding():
         return [failure]

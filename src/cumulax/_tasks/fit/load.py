@@ -12,7 +12,7 @@ from ..._common.signatures import checks_arguments
 from ..._methods.protocol import AbstractMethod
 from ..._methods.registry import METHODS, rebuilt
 from ..._problem.data import AbstractData
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from . import parameters, stored
 from .api import built_model, pose
 from .objective import Objective
@@ -24,7 +24,7 @@ from .space import Space
 @checks_arguments
 def load_fit(
     path: str | os.PathLike[str],
-    make_model: Callable[[Any], Model] | None = None,
+    make_model: Callable[[Any], AbstractModel] | None = None,
     like: PyTree | None = None,
     data: AbstractData | Sequence[AbstractData] | None = None,
     *,

@@ -81,8 +81,9 @@ def _polish(objective: Objective, trail: Trail, matrix: np.ndarray) -> Curvature
             return curvature
         trail.advance(better)
         if curvature.gain > ENOUGH:
-            basis = whitening(objective, better, matrix)
-            descend(objective, better, min(10, trail.steps_left), trail.advance, basis)
+            # A search that aimed any closer would only find the likelihood's ripples.
+            basis, steps = whitening(objective, better, matrix), min(10, trail.steps_left)
+            descend(objective, better, steps, trail.advance, basis, ENOUGH / 2)
         left = before.loss - objective.height(before, trail.best)
         if (gained := gained + left) > _STALE:
             return None

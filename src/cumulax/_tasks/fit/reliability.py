@@ -16,7 +16,7 @@ from ..._common.errors import Cause, Finding, Remedy
 from ..._methods.expansion.methods import AbstractExpansion, Tracking
 from ..._methods.mixture.method import Mixture
 from ..._methods.protocol import AbstractMethod
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..verify.referee import Referee
 from .checks import diagnostics, filtered
 from .objective import Problem
@@ -50,7 +50,7 @@ class Assessment(NamedTuple):
     strained: bool = False
 
 
-def assess(problem: Problem, model: Model, estimates: Estimates) -> Assessment:
+def assess(problem: Problem, model: AbstractModel, estimates: Estimates) -> Assessment:
     try:
         return _assess(problem, model, estimates)
     except MemoryError:
@@ -59,7 +59,7 @@ def assess(problem: Problem, model: Model, estimates: Estimates) -> Assessment:
         return Assessment(unreliable("its check was interrupted", Remedy.VERIFY))
 
 
-def _assess(problem: Problem, model: Model, estimates: Estimates) -> Assessment:
+def _assess(problem: Problem, model: AbstractModel, estimates: Estimates) -> Assessment:
     post = filtered(problem, estimates.x)
     found = tuple(diagnostics(problem, model, post))
     for bias in found:
@@ -161,5 +161,5 @@ class _Builder(eqx.Module):
     make_model: Any
     layout: Layout
 
-    def __call__(self, x: Any) -> Model:
+    def __call__(self, x: Any) -> AbstractModel:
         return self.make_model(self.layout.whole(x))

@@ -17,7 +17,7 @@ from ..._common.errors import Finding
 from ..._common.signatures import checks_arguments
 from ..._common.text.spelling import suggest
 from ..._common.untraced import Untraced
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
 from ..verify.api import verify
 from ..verify.result import Verification
 from .objective import Objective
@@ -106,7 +106,7 @@ class Fit(eqx.Module):
     std_errors: Any
     log_likelihood: float
     # With `Any` for None, a type checker lets `fit.model` go where a model is wanted.
-    model: Model | Any
+    model: AbstractModel | Any
     correlation: Any
     history: Any
     converged: bool = eqx.field(static=True)
@@ -120,7 +120,7 @@ class Fit(eqx.Module):
     _origin: Untraced
 
     @classmethod
-    def of(cls, origin: Origin, layout: Layout, model: Model | None) -> "Fit":
+    def of(cls, origin: Origin, layout: Layout, model: AbstractModel | None) -> "Fit":
         record = origin.record
         entries = record.parameters
         x, errors = np.array([(each.estimate, each.std_error) for each in entries.values()]).T

@@ -32,6 +32,7 @@ from ..._problem.model import Model
 from ..._problem.noise.sensors import is_gaussian
 from ..._problem.problem import Problem
 from ..._problem.record import Record
+from ..._problem.validation import require, validate
 from ..filter import DEFAULT, check_arguments
 
 
@@ -78,7 +79,9 @@ class GaussianFields(eqx.Module):
 @checks_arguments
 def gaussian_fields(model: Model, data: AbstractData) -> GaussianFields:
     """The paper's μ, Γ and Φ, as `.mu(s, t)`, `.Gamma(s, u, t)` and `.Phi(s, t)`."""
+    require("model", model, Model, "`cx.Model(...)`")
     check_arguments(model, data, DEFAULT)
+    validate(model, data, "the paper's fields")
     beyond = not is_gaussian(model.noise) or any(
         map(callable, (model.jump, model.x0, model.x0_cov))
     )

@@ -13,7 +13,8 @@ from ..._common.compile import is_eager
 from ..._common.signatures import checks_arguments
 from ..._methods.protocol import AbstractMethod
 from ..._problem.data import AbstractData
-from ..._problem.model import Model
+from ..._problem.model import AbstractModel
+from ..._problem.validation import validate
 from ..._runtime.backend import Backend
 from ..filter import DEFAULT, check_arguments, filter
 from ..smooth import smooth
@@ -24,7 +25,7 @@ from .verdict import judge
 
 @checks_arguments
 def verify(
-    model: Model,
+    model: AbstractModel,
     data: AbstractData,
     method: AbstractMethod = DEFAULT,
     *,
@@ -57,29 +58,31 @@ def verify(
         else "agrees". The result prints as a short report.
     """
     check_arguments(model, data, method)
+    validate(model, data, "particles, which `verify` compares with")
     if not is_eager((model, data, method, key)):
         raise ValueError(
             "`verify` chooses its particles as it goes, so it cannot run under `jit`, `vmap` or "
             "`grad`. Call it outside them, with all the series as one batch."
         )
-    referee = estimates(_itself, model, data, key, particles, moments=True)
+    referee = estimates(itself, model, data, key, particles, moments=True)
     options = {"solver": solver, "substeps": substeps, "rtol": rtol}
     totals, means = _by_method(model, data, method, devices=devices, backend=backend, **options)
     ts, series = np.broadcast_to(data.ts, means.shape[:2]), []
     for k, estimate in enumerate(tqdm(referee, total=len(totals), disable=not progress)):
         judgement = judge(estimate, totals[k], means[k])
         compared = int(np.isfinite(means[k]).all(1).sum())
-        estimate = estimate._replace(guide=None)  # It is large, and no longer needed.
+        estimate = estimate._replace(guide=None, paths=None)  # They are large, and done with.
         series.append(Verified(estimate, judgement, float(ts[k, judgement.distance.row]), compared))
     return Verification(method.label(), tuple(series), _names(data), means.shape[1:])
 
 
-def _itself(model: Model) -> Model:
+def itself(model: AbstractModel) -> AbstractModel:
+    """Builds a model that has no parameters."""
     return model
 
 
 def _by_method(
-    model: Model, data: AbstractData, method: AbstractMethod, **options: Any
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, **options: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each series' log-likelihood and smoothed means, with NaN for what the method cannot give.
 

@@ -49,6 +49,7 @@ class Estimate(NamedTuple):
     Attributes:
         std_error: includes the `bias` that the steps may have left, and the modes `missed`.
         guide: None for the bootstrap filter.
+        paths: draws so many whole paths.
     """
 
     log_likelihood: float
@@ -63,6 +64,7 @@ class Estimate(NamedTuple):
     schedule: Schedule
     guide: Guide | None
     seed: tuple[int, ...]
+    paths: Callable[[int], np.ndarray] | Any
 
     def repeated(self, x: Any) -> Replicates:
         """The same runs at other parameters. The guide moves with them."""
@@ -148,10 +150,13 @@ def _estimate(series: Series, seed: tuple, particles: int | None, moments: bool)
         fine.schedule,
         followed,
         fine.seed,
+        fine.paths,
     )
 
 
 def _bias(fine: Replicates, coarse: Replicates) -> float:
+    if fine.schedule.outline.exact:
+        return 0.0
     change = abs(fine.log_likelihood - coarse.log_likelihood)
     return change / _REMOVED if math.isfinite(change) else math.inf
 
@@ -173,7 +178,7 @@ def _needs_particles(fine: Replicates) -> bool:
 def _following_rates(schedule: Schedule, count: int, seed: tuple) -> Schedule:
     """Measure the model's rates on bootstrap particles, and lay the steps anew until they fit."""
     key = np.random.SeedSequence(seed).generate_state(2)
-    for _ in range(_ROUNDS):
+    for _ in range(0 if schedule.outline.exact else _ROUNDS):
         needs = schedule.needs(sampler.probes(schedule, count, key))
         if needs.sum() > _MOST_STEPS * schedule.chain.series.rows:
             break
@@ -249,15 +254,17 @@ def _anew(replicates: Replicates, **changes: Any) -> Replicates:
 
 
 def _halved(coarse: Replicates) -> Replicates:
+    """New runs, on steps half as long unless they are a map's."""
+    seed = *coarse.seed, len(KINDS) + 1
+    if coarse.schedule.outline.exact:
+        return _anew(coarse, seed=seed)
     schedule, path = coarse.schedule.halved(), None
     if coarse.mode.path is not None:
         start = guide.halved(coarse.schedule, guide.guide_along(coarse.schedule, coarse.mode.path))
         path = guide.most_likely(schedule, start)
     mode = coarse.mode._replace(path=path) if path else main_mode(schedule)
     kind = "bootstrap" if mode.path is None else coarse.kind
-    return _anew(
-        coarse, schedule=schedule, kind=kind, mode=mode, seed=(*coarse.seed, len(KINDS) + 1)
-    )
+    return _anew(coarse, schedule=schedule, kind=kind, mode=mode, seed=seed)
 
 
 def _with_bias(fine: Moments | None, coarse: Moments | None) -> Moments | None:

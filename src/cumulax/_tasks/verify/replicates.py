@@ -58,11 +58,25 @@ class Replicates:
     def extended(self, total: int) -> "Replicates":
         """Run until there are `total` runs."""
         for rank in range(len(self.runs), total):
-            key = np.random.SeedSequence([*self.seed, rank]).generate_state(2)
-            self.runs.append(
-                sampler.run(self.schedule, self.guide, self.count, key, self.keeps_moments)
-            )
+            self.runs.append(sampler.run(*self._given(rank), self.keeps_moments))
         return self
+
+    def paths(self, count: int) -> np.ndarray:
+        """Drawn paths, (rows, count, d). Each run is made again, weighted by its likelihood."""
+        random = np.random.default_rng([*self.seed, count])
+        if not np.isfinite(self.log_likelihood):
+            return np.full(
+                (self.schedule.chain.series.rows, count, self.schedule.outline.start.size), np.nan
+            )
+        shares = random.multinomial(count, softmax(self.logs))
+        parts = [
+            sampler.paths(*self._given(k), random.random(n)) for k, n in enumerate(shares) if n
+        ]
+        return random.permutation(np.concatenate(parts, 1), axis=1)
+
+    def _given(self, rank: int) -> tuple[Schedule, Guide, int, np.ndarray]:
+        key = np.random.SeedSequence([*self.seed, rank]).generate_state(2)
+        return self.schedule, self.guide, self.count, key
 
     @property
     def work(self) -> int:
