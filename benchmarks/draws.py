@@ -126,7 +126,8 @@ def ranks() -> None:
         print(
             f"{name}: p = {tests[0].pvalue:.2f} for the maximum, {tests[1].pvalue:.2f} for its "
             f"time; 90% bands cover {((low < later) & (later < high)).mean():.1%} of states and "
-            f"{inside.mean():.1%} of values, and simulated ones {(abs(places - 0.5) < 0.45).mean():.1%}",
+            f"{inside.mean():.1%} of values, and simulated ones "
+            f"{(abs(places - 0.5) < 0.45).mean():.1%}",
             flush=True,
         )
 

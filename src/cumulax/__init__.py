@@ -16,6 +16,8 @@ from ._tables.api import read
 from ._tasks.driver.state import load_state, save_state
 from ._tasks.filter import filter, log_likelihood
 from ._tasks.fit.api import fit
+from ._tasks.fit.each import fit_each
+from ._tasks.fit.effects import random_effect
 from ._tasks.fit.load import load_fit
 from ._tasks.fit.parameters import bounded, positive
 from ._tasks.forecast import forecast
@@ -55,6 +57,7 @@ __all__ = [
     "equations",
     "filter",
     "fit",
+    "fit_each",
     "forecast",
     "gaussian_fields",
     "load_fit",
@@ -63,6 +66,7 @@ __all__ = [
     "noise",
     "plot",
     "positive",
+    "random_effect",
     "read",
     "sample_posterior",
     "save_state",

@@ -240,7 +240,8 @@ def test_plots_show_totals_and_limits(read):
     assert ax.get_ylabel() == "cases" and ax.lines[1].get_xydata().tolist() == [[2, 5]]
     np.testing.assert_allclose(ax.lines[2].get_ydata(), [4, 16])
     outline = ax.collections[0].get_paths()[0].vertices
-    np.testing.assert_allclose(np.unique(outline[outline[:, 0] == 8, 1]), [8, 24])
+    quartiles = stats.poisson.ppf([0.25, 0.75], 16)
+    np.testing.assert_allclose(np.unique(outline[outline[:, 0] == 8, 1]), quartiles)
     pyplot.close("all")
 
 

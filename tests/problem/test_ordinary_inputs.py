@@ -73,8 +73,7 @@ def test_tiny_and_huge_values(unit):
 
 def test_precise_and_exact_sensors():
     assert_kalman(dataclasses.replace(OU, noise=1e-6), TS, YS)
-    with pytest.raises(ValueError, match="`noise` is 0"):
-        run(dataclasses.replace(OU, noise=0))
+    np.testing.assert_allclose(run(dataclasses.replace(OU, noise=0)).mean[:, 0], np.ravel(YS))
 
 
 def test_repeated_times_are_separate_measurements():

@@ -13,10 +13,12 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._common.files import atomic_write
 from .._config.settings import Config
+from .._problem.data import AbstractData
 from .._problem.labels.frame import quantile_name
 from .._problem.labels.labels import Labels
 from .._tables.dataset import Dataset
 from .._tasks.fit.profile import Profile
+from .._tasks.paths import Paths
 from .._tasks.posterior import Posterior
 from .scores import Scoreboard
 
@@ -181,3 +183,9 @@ def _draw_data(axis: Any, dataset: Dataset, series: int, sensor: int, color: str
     sides = np.zeros(len(when)) if dataset.censored is None else dataset.censored[span, sensor]
     for side, marker in ((0, "."), (-1, "v"), (1, "^")):
         axis.plot(when[sides == side], values[sides == side], marker, color=color, markersize=size)
+
+
+def draw_check(path: Path, drawn: Paths, data: AbstractData) -> None:
+    with _figure(path, [3.2] * min(data.values.shape[-1], 10)) as axes:
+        for sensor, axis in enumerate(axes):
+            plot.population_check(drawn, data, sensor=sensor, ax=axis)

@@ -1,6 +1,7 @@
 """Options that several commands take."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -54,13 +55,21 @@ def add_simulation_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=whole_number(MAX_SEED, 0), help="of the simulation")
 
 
-def load(options: argparse.Namespace) -> tuple[Config, dict[str, float]]:
+def load(
+    options: argparse.Namespace, with_effects: bool = False
+) -> tuple[Config, dict[str, float]]:
     """The config, and its parameters' values."""
     if not options.config.exists():
         raise ValueError(
             f"There is no config {options.config}. `cumulax examples FOLDER` copies the examples."
         )
     config = read_config(options.config)
+    if not with_effects and any(each.effect_sd for each in config.parameters.values()):
+        warnings.warn(
+            "Every series gets the typical values here, with no random effects. For each one's own "
+            "states, use `cumulax fit --states`.",
+            stacklevel=1,
+        )
     return config, parameter_values(config, options.estimates, options.set)
 
 

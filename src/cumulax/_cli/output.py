@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
+from .._problem.labels.labels import Labels
 from .._tables.write import write_table
 
 FIGURES = (".png", ".pdf", ".svg")
@@ -65,3 +67,22 @@ def _same_file(one: Path, other: Path) -> bool:
     if one.exists() and other.exists():
         return one.samefile(other)
     return one.resolve() == other.resolve()
+
+
+def one_table(frames: list[pd.DataFrame], labels: Labels) -> pd.DataFrame:
+    """The time, the series, then the frames' columns. A forecast follows its own series.
+
+    The index counts the series.
+    """
+    if frames[1:]:
+        frames[0] = frames[0].assign(forecast=0)
+    parts = []
+    for frame in frames:
+        time = labels.as_stamps(frame.index.get_level_values(-1))
+        part = frame.reset_index().drop(columns=labels.time_name)
+        part.insert(0, labels.time_name, time)
+        series = np.zeros(len(part), int)
+        if labels.series is not None:
+            series = labels.series.get_indexer(frame.index.get_level_values(0))
+        parts.append(part.set_axis(series))
+    return pd.concat(parts).sort_index(kind="stable")

@@ -89,9 +89,9 @@ def _equation_arguments(config: Config, values: dict, clock: Clock | None) -> di
             arguments[key] = _Transition(tensor, config.model.states + config.model.shocks)
         elif key in OF_THE_STATE:
             arguments[key] = _Coefficient(tensor, config.model.states)
-        elif key == "noise" and tensor.names & {"t", *config.data.inputs}:
+        elif key == "noise" and tensor.names & {"t", *config.inputs}:
             arguments[key] = _Noise(tensor)
-        elif tensor.names & {*config.data.inputs}:
+        elif tensor.names & {*config.inputs}:
             arguments[key] = _Start(tensor)
         elif not tensor.names:
             # As NumPy values, so that float32 does not round a `t0`.
@@ -112,7 +112,7 @@ def _law(law: Law, config: Config, values: dict) -> Any:
     states, arguments = config.model.states, {}
     for key, expression in law.arguments.items():
         tensor = Tensor((), (expression,))
-        varies = tensor.names & {"t", *states, *config.data.inputs}
+        varies = tensor.names & {"t", *states, *config.inputs}
         arguments[key] = _Coefficient(tensor, states) if varies else _Formula(tensor).at(values)
     try:
         return getattr(cx.noise, law.name)(**arguments)
@@ -186,4 +186,6 @@ def free_parameters(config: Config, values: Mapping[str, float]) -> dict[str, An
             free[name] = cx.positive(values[name])
         else:
             free[name] = cx.bounded(values[name], *bounds)
+        if parameter.effect_sd is not None:
+            free[name] = cx.random_effect(free[name], parameter.effect_sd)
     return free

@@ -34,6 +34,7 @@ class Parameter(NamedTuple):
     free: bool = False
     lower: float = -math.inf
     upper: float = math.inf
+    effect_sd: float | None = None
 
 
 class Tensor(NamedTuple):
@@ -80,7 +81,7 @@ def read_parameters(section: Section) -> dict[str, Parameter]:
         if not isinstance(given, dict):
             parameters[name] = Parameter(section.number(name))
             continue
-        table = section.table(name).allow(("start", "lower", "upper"))
+        table = section.table(name).allow(("start", "lower", "upper", "effect_sd"))
         table.require("start", f"{name} = {{ start = 1.0, lower = 0.0 }}")
         start = table.number("start")
         lower, upper = (
@@ -89,7 +90,7 @@ def read_parameters(section: Section) -> dict[str, Parameter]:
         )
         if not lower < start < upper:
             table.fail("start", f"is {start:g}. Start strictly between {lower:g} and {upper:g}.")
-        parameters[name] = Parameter(start, True, lower, upper)
+        parameters[name] = Parameter(start, True, lower, upper, table.positive("effect_sd"))
     return parameters
 
 
@@ -169,6 +170,12 @@ def read_model(
         argument.check_names([*names, "t"], _DECLARE)
     coordinates = read_coordinates(section, states)
     return ModelConfig(states, coordinates, None, equations, start_date, laws, shocks, settings)
+
+
+def names_read(model: ModelConfig) -> set[str]:
+    arguments = [each for law in model.laws for each in law.arguments.values()]
+    expressions: list[Any] = [*model.equations.values(), *arguments]
+    return {name for each in expressions for name in each.names}
 
 
 def sensors_that_read(model: ModelConfig, inputs: Collection[str]) -> dict[str, tuple[int, ...]]:

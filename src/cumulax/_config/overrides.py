@@ -8,6 +8,7 @@ from typing import Any
 from .._common.text.section import Section
 from .._common.text.spelling import quoted, suggest
 from .._tasks.fit import stored
+from .._tasks.fit.effects import Effects
 from .settings import Config
 
 
@@ -37,4 +38,7 @@ def _read_estimates(path: Path) -> dict[str, Any]:
     fit = stored.read(path)
     if not fit.converged:
         warnings.warn(f"{path} is from a fit that did not converge.", stacklevel=1)
-    return fit.fixed | {name: entry.estimate for name, entry in fit.parameters.items()}
+    spreads = Effects(*fit.effects[:2], ()).names if fit.effects else ()
+    return fit.fixed | {
+        k: entry.estimate for k, entry in fit.parameters.items() if k not in spreads
+    }

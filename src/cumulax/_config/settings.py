@@ -15,6 +15,7 @@ from .model import (
     Coordinates,
     ModelConfig,
     Parameter,
+    names_read,
     read_coordinates,
     read_model,
     read_parameters,
@@ -22,6 +23,7 @@ from .model import (
 )
 
 MAX_SEED = 2**32 - 1
+_TABLES = "model", "parameters", "data", "method", "fit", "simulate", "compare"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +63,12 @@ class CompareConfig:
 
 
 @dataclasses.dataclass(frozen=True)
+class FitConfig:
+    correlated: tuple[tuple[str, ...], ...] = ()
+    log_prior: Expression | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Config:
     path: Path
     model: ModelConfig
@@ -69,22 +77,31 @@ class Config:
     method: MethodConfig
     simulate: SimulateConfig | None
     compare: CompareConfig
+    fit: FitConfig = FitConfig()
 
     @property
     def values(self) -> dict[str, float]:
         """Each parameter's fixed or starting value."""
         return {name: parameter.value for name, parameter in self.parameters.items()}
 
+    @property
+    def inputs(self) -> set[str]:
+        return {*self.data.inputs, *(self.data.doses or ())}
+
 
 def read_config(path: Path) -> Config:
-    top = read_toml(path).allow(("model", "parameters", "data", "method", "simulate", "compare"))
+    top = read_toml(path).allow(_TABLES)
     top.require("model", "[model]")
     parameters = read_parameters(top.table("parameters"))
     data = read_data_config(top.table("data"))
-    model = read_model(top.table("model"), parameters, data.inputs)
+    numbers = ["", *range(1, limits.STATES + 1)] if data.format else []
+    doses = {f"{name}{k}" for name in ("AMT", "RATE") for k in numbers} - parameters.keys()
+    model = read_model(top.table("model"), parameters, [*data.inputs, *sorted(doses)])
     data = dataclasses.replace(data, observed=data.observed or ("y",))
     if model.python is None:
         data = dataclasses.replace(data, read_by=sensors_that_read(model, data.inputs))
+        if data.format:
+            data = dataclasses.replace(data, doses=tuple(sorted(doses & names_read(model))))
         sensors = len(model.equations["observation"].entries)
         if "observed" not in top.table("data") and sensors > 1:
             data = dataclasses.replace(data, observed=tuple(f"y{i + 1}" for i in range(sensors)))
@@ -97,7 +114,18 @@ def read_config(path: Path) -> Config:
     method = _read_method(top.table("method"), model)
     simulate = _read_simulate(top.table("simulate"), data) if "simulate" in top else None
     compare = _read_compare(top.table("compare"), model, method)
-    return Config(path, model, parameters, data, method, simulate, compare)
+    fit = _read_fit(top.table("fit"), parameters)
+    return Config(path, model, parameters, data, method, simulate, compare, fit)
+
+
+def _read_fit(section: Section, parameters: dict[str, Parameter]) -> FitConfig:
+    groups = section.allow(("correlated", "log_prior")).entries("correlated")
+    if not all(isinstance(each, list) for each in groups.values.values()):
+        section.fail("correlated", 'must hold groups of names, as in [["cl", "v"]].')
+    log_prior = section.expression("log_prior") if "log_prior" in section else None
+    if log_prior is not None:
+        log_prior.check_names(tuple(parameters), "A prior depends on the parameters only.")
+    return FitConfig(tuple(map(groups.texts, groups.values)), log_prior)
 
 
 def method_arguments(name: str) -> list[str]:
@@ -165,6 +193,10 @@ def _read_simulate(section: Section, data: DataConfig) -> SimulateConfig:
             "step", f"makes {steps:.7g} steps from start to end. Make that a whole number."
         )
     table = section.table("inputs").allow(data.inputs)
+    if data.format:
+        section.fail(
+            "end", "makes even rows, not NONMEM's records. Remove [simulate], or `format`."
+        )
     inputs = {name: table.expression(name) for name in table.values}
     for expression in inputs.values():
         expression.check_names(("t",), "A simulated input depends on the time only.")

@@ -22,7 +22,7 @@ def read(
     time: Column | Sequence[Column] | None = None,
     observed: Column | Sequence[Column] | None = None,
     inputs: str | Sequence[str] | Mapping[str, Column] | None = None,
-    hold: Literal["linear", "previous"] = "linear",
+    hold: Literal["linear", "previous"] | None = None,
     series: Column | None = None,
     time_unit: str | None = None,
     origin: datetime.date | str | None = None,
@@ -40,6 +40,7 @@ def read(
     row_names: bool = False,
     sheet: str | int | None = None,
     where: Mapping[str, str | float | Sequence[str | float]] | None = None,
+    format: Literal["nonmem"] | None = None,
 ) -> Samples | Totals | Increments:
     """Data from a DataFrame or a file, which remember their dates and their series' names.
 
@@ -55,7 +56,7 @@ def read(
         observed: a column for each sensor. By default `y`, or `y1`, `y2`, ..., or the only column
             that nothing else reads.
         inputs: the columns that the model finds in `args`, or a dict from those names to columns.
-        hold: what an input does between rows: "linear" or "previous".
+        hold: what an input does between rows: "linear", by default, or "previous".
         series: the column that tells subjects apart. The data are then a batch.
         time_unit: the model's unit where the table holds dates, such as "day" or "year".
         origin: the date at which the model's time is 0. By default it is the table's earliest.
@@ -72,6 +73,8 @@ def read(
         sheet: a workbook's sheet, by its name or its position from 1. By default it is the first.
         where: keeps only the rows with these values, as in `{"site": ["north", "east"]}`. "*"
             stands for any value that is not missing, and "" for a missing one.
+        format: "nonmem" reads event records, with the columns ID, TIME and DV. The doses become
+            the inputs AMT and RATE, and all inputs are held from the previous row.
     """
     keys = {name: value for name, value in locals().items() if name not in ("source", "t0")}
     # pandas and Arrow are slow to import, and many programs need neither.

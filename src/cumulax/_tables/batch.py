@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.data import Increments, Samples, Totals, labelled, padded
+from .._problem.data import Increments, Samples, Totals, VectorInput, labelled, padded
 from .._problem.labels.rows import shared_if_equal
 from .dataset import Dataset
 from .settings import DataConfig
@@ -54,12 +54,18 @@ def make_data(
     data = _CONTAINERS[config.kind](
         shared_if_equal(times),
         values[paths],
-        inputs={name: shared_if_equal(column) for name, column in inputs.items()},
+        inputs={name: _input(column) for name, column in inputs.items()},
         hold=config.hold,
         **more,
     )
     padding = np.pad(~rows.filled, ((0, 0), (labels.lead, 0)), constant_values=True)
     return labelled(padded(data, shared_if_equal(padding)), labels, dataset.default_origin)
+
+
+def _input(column: np.ndarray) -> Any:
+    if column.ndim == 2:
+        return shared_if_equal(column)
+    return VectorInput(tuple(np.moveaxis(shared_if_equal(column), -1, 0)))
 
 
 def _period_starts(dataset: Dataset) -> np.ndarray:

@@ -17,7 +17,7 @@ from .settings import DataConfig
 POSITION = re.compile(r"(?:^|`)column ([1-9]\d{0,5})(?:$|`)")
 _PLAIN_COLUMNS = ("data.series", "data.where")
 # The columns in which pharmacometric files say what a row is.
-EVENT_COLUMNS = ("EVID", "MDV", "ADDL", "II", "SS", "RATE", "DUR", "CMT", "CENS", "BLQ")
+EVENT_COLUMNS = ("EVID", "MDV", "ADDL", "II", "SS", "RATE", "DUR", "CMT", "CENS", "BLQ", "DVID")
 
 
 class Header:

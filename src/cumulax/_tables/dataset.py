@@ -11,10 +11,11 @@ import pandas as pd
 
 from .._common.text import limits
 from .._common.text.expression import Expression
-from .._common.text.spelling import quoted
+from .._common.text.spelling import fold, quoted
 from .._problem.labels.clock import SECONDS, Clock, in_zone
 from .._problem.labels.labels import Labels
 from .._problem.labels.rows import Rows
+from . import nonmem
 from .cells import read_numbers
 from .censored import KNOWN, carried_sides, refuse_limits
 from .columns import Table
@@ -70,6 +71,8 @@ def read_dataset(
 ) -> Dataset:
     """Read and check a table. `origin` is the date of time 0, if the config names none."""
     table, config = with_time_of_day(read_table(source, config), config)
+    if config.format:
+        table = nonmem.without_comments(table)
     header, path = table.header, table.header.path
     time = None if config.row_number else header.expression(config.time, "data.time")
     observed = [header.expression(text, "data.observed") for text in header.sensors(config)]
@@ -87,6 +90,11 @@ def read_dataset(
         for index in header.columns(each).values() if each.lags else ():
             refuse_limits(table, sides, index, "which `diff` cannot take. Give the value")
     codes, series = read_series(table, config.series)
+    events = nonmem.read_events(table, config, columns) if config.format else None
+    # What stands on a dose's row, often 0, may lie outside an expression's domain.
+    for index in columns:
+        if events and fold(header.names[index]) == "dv":
+            numbers[index][~events.measured] = np.nan
 
     if dated:
         times, stamps, form = dated
@@ -96,12 +104,15 @@ def read_dataset(
     rows = Rows(times[order], stamps[order], np.bincount(codes))
     lag = functools.partial(_lagged, order=order, rows=rows)
     values = np.stack([_evaluate(table, each, numbers, lag) for each in observed], axis=1)
+    if events:
+        values[~events.measured] = np.nan
     for each, column in zip(observed, values.T, strict=True):
         if np.isnan(column).all():
             warnings.warn(f"{path} has no values of {quoted(each.text)}.", stacklevel=1)
 
     censored = _censored(table, observed, numbers, sides, values, config.kind)
-    warn_of_events(table, values, censored, columns, order[rows.first])
+    if events is None:
+        warn_of_events(table, values, censored, columns, order[rows.first])
 
     values = values[order]
     _check_order(table, rows, order, config)
@@ -124,7 +135,28 @@ def read_dataset(
     censored = None if censored is None else censored[order]
     lines = table.cells.index.to_numpy()[order]
     default_origin = labels.clock is not None and not (config.origin or origin)
-    return Dataset(path, values, known, labels, censored, lines, table.unit, default_origin)
+    dataset = Dataset(path, values, known, labels, censored, lines, table.unit, default_origin)
+    if events is None:
+        return dataset
+    dosed = nonmem.with_doses(rows, nonmem.Events(*(column[order] for column in events)))
+    return _with_added_rows(dataset, dosed, nonmem.dose_inputs(dosed, table, config.doses))
+
+
+def _with_added_rows(
+    dataset: Dataset, dosed: nonmem.Dosed, doses: dict[str, np.ndarray]
+) -> Dataset:
+    """An added row has no values, and the other inputs of the row before."""
+    rows, sources, added, *_ = dosed
+    if dataset.clock is not None:
+        rows = dataclasses.replace(rows, stamps=dataset.clock.dates(rows.times))
+    return dataclasses.replace(
+        dataset,
+        values=np.where(added[:, None], np.nan, dataset.values[sources]),
+        inputs={name: column[sources] for name, column in dataset.inputs.items()} | doses,
+        labels=dataclasses.replace(dataset.labels, rows=rows),
+        censored=None if dataset.censored is None else dataset.censored[sources] * ~added[:, None],
+        lines=dataset.lines[sources],
+    )
 
 
 def _censored(

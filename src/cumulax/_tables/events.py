@@ -1,6 +1,7 @@
 """A warning for pharmacometric files, whose event columns change what a row means.
 
-Those columns are not interpreted. The warning comes only where that would change the result.
+Only `format = "nonmem"` interprets those columns. Without it, the warning comes only
+where that would change the result.
 """
 
 import warnings
@@ -50,7 +51,8 @@ def warn_of_events(
         names = [table.header.names[events[name]] for name in EVENT_COLUMNS if name in unused]
         ignored = f", but {', '.join(names)} {'are' if names[1:] else 'is'} ignored" * bool(names)
         warnings.warn(
-            f"{table.header.path} is laid out for NONMEM{ignored}. {' '.join(problems)}",
+            f"{table.header.path} is laid out for NONMEM{ignored}. {' '.join(problems)} "
+            'Or set `format` to "nonmem".',
             stacklevel=1,
         )
 

@@ -45,7 +45,7 @@ def read_with(source: Any, keys: dict[str, Any], t0: Any) -> Samples | Totals | 
         given["origin"] = read_date(given["origin"], "origin")
     try:
         config = read_data_config(Section(given, "cx.read", ""))
-        if is_frame and "time" not in given and not config.row_number:
+        if is_frame and "time" not in given and not (config.row_number or config.format):
             source, config = _timed_by_index(source, config)
         dataset = read_dataset(source if is_frame else Path(source).expanduser(), config)
         return make_data(dataset, config, _start(t0, dataset))

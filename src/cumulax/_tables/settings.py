@@ -1,13 +1,18 @@
 """How to read a table: the keys of a config's [data]."""
 
+import copy
 import dataclasses
 import datetime
+import re
 from typing import Any
 
 from .._common.text import limits
 from .._common.text.section import Section, check_name
 from .._common.text.spelling import quoted
 from .._problem.labels.clock import SECONDS
+
+# The inputs that hold NONMEM's doses. A number is a compartment's.
+DOSE = re.compile(r"(AMT|RATE)\d*")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +25,7 @@ class DataConfig:
             from the model's equations.
         time_of_day: a column to join to the dates in `time`. It is the second entry of that key.
         where: by column, the values of the rows that are kept.
+        doses: the names by which a config's equations read NONMEM's doses. It is no key.
     """
 
     kind: str = "samples"
@@ -45,11 +51,15 @@ class DataConfig:
     time_of_day: str | None = None
     sheet: str | int | None = None
     where: dict[str, tuple[str | float, ...]] = dataclasses.field(default_factory=dict)
+    format: str | None = None
+    doses: tuple[str, ...] | None = None
 
 
 def read_data_config(section: Section) -> DataConfig:
     fields = [field.name for field in dataclasses.fields(DataConfig)]
-    section.allow([name for name in fields if name not in ("read_by", "time_of_day")])
+    section.allow([name for name in fields if name not in ("read_by", "time_of_day", "doses")])
+    if nonmem := section.choice("format", ("nonmem",)):
+        section = _as_nonmem(section)
     section.require("kind", 'kind = "samples"')
     if isinstance(section.values.get("inputs"), dict):
         table = section.table("inputs")
@@ -94,7 +104,25 @@ def read_data_config(section: Section) -> DataConfig:
         time_of_day=time[1] if time[1:] else None,
         sheet=section.count("sheet", limits.COLUMNS) if numbered_sheet else section.text("sheet"),
         where=_read_where(section),
+        format=nonmem,
     )
+
+
+def _as_nonmem(section: Section) -> Section:
+    """The settings with the format's own. The doses are inputs that need no listing."""
+    fixed = {"kind": "samples", "hold": "previous", "row_number": False}
+    for key, value in fixed.items():
+        if section.values.get(key, value) != value:
+            section.fail(key, "does not go with NONMEM's records. Leave it out.")
+    values = {"time": "TIME", "series": "ID", "observed": "DV", **section.values, **fixed}
+    inputs = section.values.get("inputs", [])
+    if not isinstance(inputs, dict):
+        values["inputs"] = [name for name in section.texts("inputs") if not DOSE.fullmatch(name)]
+    elif taken := [name for name in inputs if DOSE.fullmatch(str(name))]:
+        section.fail("inputs", f"names {taken[0]}, which holds the doses. Choose another name.")
+    completed = copy.copy(section)
+    completed.values = values
+    return completed
 
 
 def _column(section: Section, key: str) -> Any:

@@ -8,7 +8,7 @@ text is its series' name. Data from `cx.read` bring their dates and their column
 
 from ._densities import density, density_over_time
 from ._means import bands, forecast, terms
-from ._paths import paths, predictive_check
+from ._paths import paths, population_check, predictive_check
 from ._profile import profile
 from ._residuals import autocorrelation, normal_quantiles, residual_checks, residuals
 
@@ -20,6 +20,7 @@ __all__ = [
     "forecast",
     "normal_quantiles",
     "paths",
+    "population_check",
     "predictive_check",
     "profile",
     "residual_checks",

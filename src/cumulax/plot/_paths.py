@@ -80,12 +80,66 @@ def predictive_check(
     return finish(ax, time_label(drawn, time_name), name, when)
 
 
-def _begin(drawn: Any, path: Any, ax: Any) -> tuple[Any, Any]:
+@checks_arguments
+def population_check(
+    drawn: Paths,
+    data: AbstractData,
+    *,
+    sensor: int | str = 0,
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+    bins: int = 8,
+    level: float = 0.9,
+    time_name: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The visual predictive check: quantiles of all the series' values, in `bins` of time.
+
+    Each line is the data's. Its band holds the same quantile in a share `level` of the replicates
+    that `fit.simulate` has `drawn`. The bins hold about equal numbers of values.
+    """
+    _require_paths(drawn)
+    ax, labels, rows = new_axes(ax), labels_of(drawn), data.values.shape[-2]
+    index, name = column(sensor, labels and labels.sensors, data.values.shape[-1], "sensor")
+    values = np.asarray(data.values)[..., index]
+    copies = np.moveaxis(np.asarray(drawn.observations)[..., -rows:, index], -2, -1)
+    if copies.shape[:-1] != values.shape or not (seen := ~np.isnan(values)).any():
+        raise ValueError(
+            "`drawn` is not of these data, or they have no values. Give the fit's own."
+        )
+    if not all(0 <= each <= 1 for each in quantiles):
+        raise ValueError(f"`quantiles` must lie between 0 and 1, not {quantiles}.")
+    ts, values, copies = (
+        np.broadcast_to(data.ts[..., -rows:], seen.shape)[seen],
+        values[seen],
+        copies[seen],
+    )
+    if data.censored is not None:
+        # A replicate beyond a limit would have been reported as that limit.
+        sides = np.asarray(data.censored)[..., index][seen, None]
+        copies = np.where(sides * (copies - values[:, None]) > 0, values[:, None], copies)
+    edges = np.quantile(ts, np.linspace(0, 1, whole_number(bins, "bins") + 1)[1:-1])
+    groups = [np.searchsorted(edges, ts) == k for k in np.unique(np.searchsorted(edges, ts))]
+    when = np.array([np.median(ts[each]) for each in groups])
+    own = np.stack([np.quantile(values[each], quantiles) for each in groups], -1)
+    simulated = np.stack([np.quantile(copies[each], quantiles, 0) for each in groups], -1)
+    ax.plot(ts, values, ".", color="0.7", markersize=3, label="data")
+    for k, share in enumerate(quantiles):
+        low, high = np.quantile(simulated[k], tails_of([level])[0], 0)
+        ax.fill_between(when, low, high, color=f"C{k}", alpha=0.25, linewidth=0)
+        ax.plot(when, own[k], "o-", color=f"C{k}", markersize=3, label=f"{100 * share:g}% quantile")
+    return finish(ax, time_name or (labels.time_name if labels else "time"), name)
+
+
+def _require_paths(drawn: Any) -> None:
     if not isinstance(drawn, Paths):
         raise ValueError(
-            f"`drawn` is a {type(drawn).__name__}. Give what `cx.sample_posterior` or a forecast's "
-            "`sample` returns."
+            f"`drawn` is a {type(drawn).__name__}. Give what `cx.sample_posterior`, a forecast's "
+            "`sample` or a fit's `simulate` returns."
         )
+
+
+def _begin(drawn: Any, path: Any, ax: Any) -> tuple[Any, Any]:
+    _require_paths(drawn)
     (path, title), ax = series_of(drawn, path), new_axes(ax)
     if title:
         ax.set_title(plain(title))

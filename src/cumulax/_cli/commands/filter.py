@@ -16,7 +16,6 @@ import cumulax as cx
 from ..._common.text import limits
 from ..._config.build import make_method, make_model, state_names
 from ..._config.settings import MAX_SEED
-from ..._problem.labels.labels import Labels
 from ..._problem.labels.rows import shared_if_equal
 from ..._tables.batch import make_data
 from ..._tables.dataset import Dataset, read_dataset
@@ -24,7 +23,7 @@ from ..._tables.write import TABLES
 from ..._tasks.forecast import Forecast, jump_reads, without_jump
 from .. import resume, runtime
 from ..options import add_data_options, add_model_options, load, whole_number
-from ..output import FIGURES, check_outputs, is_writer, save_table, say, shows_progress
+from ..output import FIGURES, check_outputs, is_writer, one_table, save_table, say, shows_progress
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -126,11 +125,11 @@ def run(options: argparse.Namespace) -> None:
 
     def table(quantiles: Sequence[float]) -> pd.DataFrame:
         frames = [result.to_frame(states, quantiles=quantiles) for result in results]
-        return _one_table(frames, dataset.labels)
+        return one_table(frames, dataset.labels)
 
     save_table(table(list(dict.fromkeys(options.quantiles))), options.out)
     if drawn is not None:
-        save_table(_one_table([drawn.to_frame(states)], dataset.labels), options.draws)
+        save_table(one_table([drawn.to_frame(states)], dataset.labels), options.draws)
     if options.plot and is_writer():
         from ..figures import BAND, draw_states
 
@@ -191,22 +190,3 @@ def _held_inputs(dataset: Dataset, rows: int, skips_jump: bool) -> dict[str, np.
         name: shared_if_equal(np.repeat(column[dataset.rows.last, None], rows, axis=1))
         for name, column in dataset.inputs.items()
     }
-
-
-def _one_table(frames: list[pd.DataFrame], labels: Labels) -> pd.DataFrame:
-    """The time, the series, then the frames' columns. A forecast follows its own series.
-
-    The index counts the series.
-    """
-    if frames[1:]:
-        frames[0] = frames[0].assign(forecast=0)
-    parts = []
-    for frame in frames:
-        time = labels.as_stamps(frame.index.get_level_values(-1))
-        part = frame.reset_index().drop(columns=labels.time_name)
-        part.insert(0, labels.time_name, time)
-        series = np.zeros(len(part), int)
-        if labels.series is not None:
-            series = labels.series.get_indexer(frame.index.get_level_values(0))
-        parts.append(part.set_axis(series))
-    return pd.concat(parts).sort_index(kind="stable")

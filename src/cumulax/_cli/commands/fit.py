@@ -6,24 +6,46 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 import cumulax as cx
 
 from ..._common.text import limits
 from ..._common.text.spelling import quoted, suggest
-from ..._config.build import free_parameters, make_method, make_model
+from ..._config.build import free_parameters, make_method, make_model, state_names
+from ..._config.settings import FitConfig
 from ..._problem.model import AbstractModel
 from ..._tables.batch import make_data
 from ..._tables.dataset import read_dataset
+from ..._tables.write import TABLES
 from ..._tasks.fit import stored
+from ..._tasks.fit.each import Fits
 from ..._tasks.fit.result import Fit, origin_of
 from .. import runtime
 from ..options import add_data_options, add_model_options, load, whole_number
-from ..output import FIGURES, check_outputs, is_writer, say, shows_progress
+from ..output import (
+    FIGURES,
+    check_outputs,
+    is_writer,
+    one_table,
+    save_table,
+    say,
+    shows_progress,
+)
+
+_EXTRAS = {
+    "individual": "write each series' own parameters",
+    "states": "write each series' smoothed states at those",
+    "check": "draw the data's percentiles over those of data simulated from the fit",
+}
+# So many replicates of the data give the bands of --check.
+_REPLICATES = 200
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
-    add_data_options(parser, "a .json file")
+    add_data_options(parser, "a .json file, or with --each a table")
     parser.add_argument(
         "--steps", type=whole_number(limits.FIT_STEPS), default=1000, help="the most to take"
     )
@@ -36,12 +58,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--level", type=float, help="of those intervals (default: 0.95)")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw those profiles")
+    parser.add_argument("--each", action="store_true", help="fit each series by itself")
+    for flag, words in _EXTRAS.items():
+        parser.add_argument(f"--{flag}", type=Path, metavar="FILE", help=words)
 
 
 def run(options: argparse.Namespace) -> None:
-    config, values = load(options)
+    config, values = load(options, with_effects=True)
     check_outputs(
-        [(options.out, ()), (options.plot, FIGURES)],
+        [
+            (options.out, TABLES if options.each else ()),
+            *((path, FIGURES) for path in (options.plot, options.check)),
+            *((path, TABLES) for path in (options.individual, options.states)),
+        ],
         options.config,
         options.data,
         options.estimates,
@@ -53,6 +82,11 @@ def run(options: argparse.Namespace) -> None:
             "`rate = { start = 1.0, lower = 0.0 }`."
         )
     profiled = _to_profile(options, [name for name in values if name not in fixed])
+    if options.individual and not any(each.effect_sd for each in config.parameters.values()):
+        raise ValueError("--individual needs a random effect. Give a parameter an `effect_sd`.")
+    extras = [vars(options)[flag] for flag in _EXTRAS]
+    if options.each and (profiled or any(extras) or config.fit != FitConfig()):
+        raise ValueError("--each writes only its table. Leave out [fit], and the other outputs.")
     dataset = read_dataset(options.data, config.data)
     options.wording.dataset = dataset
 
@@ -61,16 +95,14 @@ def run(options: argparse.Namespace) -> None:
 
     options.wording.data = data = make_data(dataset, config.data, model_at(values).t0)
     method, keywords = make_method(config.method)
-    fit = cx.fit(
-        model_at,
-        free_parameters(config, values),
-        data,
-        method,
-        steps=options.steps,
-        progress=shows_progress(options),
-        devices=runtime.devices(options),
-        **keywords,
-    )
+    keywords |= {"steps": options.steps, "progress": shows_progress(options)}
+    keywords["devices"] = runtime.devices(options)
+    arguments = model_at, free_parameters(config, values), data, method
+    if options.each:
+        return _write_each(options, cx.fit_each(*arguments, **keywords))
+    if prior := config.fit.log_prior:
+        keywords["log_prior"] = lambda free: prior({**fixed, **free}, jnp)
+    fit = cx.fit(*arguments, correlated=config.fit.correlated, **keywords)
     origin = origin_of(fit)
     record = origin.record._replace(fixed=fixed, notes=tuple(map(options.wording, origin.notes)))
     say(str(dataclasses.replace(fit, notes=record.notes).summary()))
@@ -85,9 +117,28 @@ def run(options: argparse.Namespace) -> None:
             f"The fit did not converge, and {options.out} holds its best values so far. Go on from "
             "them with --estimates and another --out, or try other starts."
         )
-    # The estimates are on disk by now, so an interrupt loses only the profiles.
+    # The estimates are on disk by now, so an interrupt loses only what follows.
+    if options.individual:
+        save_table(fit.individual.reset_index(), options.individual)
+    if options.states:
+        frame = fit.smooth().to_frame(state_names(config, fit.model))
+        save_table(one_table([frame], dataset.labels), options.states)
+    if options.check and is_writer():
+        from ..figures import draw_check
+
+        draw_check(options.check, fit.simulate(jax.random.key(0), _REPLICATES), data)
+    if any(extras):
+        say(f"Wrote {', '.join(map(str, filter(None, extras)))}")
     if profiled:
         _add_profiles(options, fit, record, profiled)
+
+
+def _write_each(options: argparse.Namespace, fits: Fits) -> None:
+    save_table(fits.to_frame().reset_index(), options.out)
+    say(f"{fits.converged.sum():,} of {len(fits.converged):,} fits converged")
+    say(f"Wrote {options.out}")
+    if not fits.converged.all():
+        raise cx.FilterError(f"Some fits did not converge. {options.out} marks them.")
 
 
 def _to_profile(options: argparse.Namespace, free: list[str]) -> list[str]:

@@ -25,18 +25,22 @@ from ..driver.launch import devices_for
 from ..filter import DEFAULT, check_arguments
 from . import parameters
 from .curvature import Curvature, examine
+from .effects import Effects
 from .first_order import optimise
 from .gradient_check import Disagreement, disagreements
+from .nodes import FINEST
 from .objective import FEW, Objective, Point, Problem
 from .opinion import Estimates
 from .parameters import Layout
 from .piloted import final_hessian, maximum, take_off
+from .population import Population
 from .progress import Trail, progress_bar
+from .quadrature_check import change
 from .quasi_newton import ENOUGH, End, descend
 from .reliability import Assessment, assess
 from .result import Fit, Origin, listed
 from .space import Space
-from .stored import Entry, Stored
+from .stored import Entry, Stored, StoredEffects
 
 
 @checks_arguments
@@ -47,6 +51,8 @@ def fit(
     method: AbstractMethod = DEFAULT,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     *,
+    correlated: Sequence[Sequence[str]] = (),
+    log_prior: Callable[[Any], Any] | None = None,
     steps: int = 1000,
     batch_size: int | None = None,
     key: PRNGKeyArray | None = None,
@@ -69,10 +75,14 @@ def fit(
     Args:
         make_model: from parameters to a `cx.Model`. It is traced, as under `jax.jit`, and a second
             fit with the same function and shapes does not compile again.
-        params: a PyTree of starting values. A leaf may be `cx.positive` or `cx.bounded`.
-        data: one series, a batch, or a list of series that share the parameters.
+        params: a PyTree of starting values. A leaf may be `cx.positive`, `cx.bounded` or
+            `cx.random_effect`.
+        data: one series, a batch, or a list of series. They share all but the random effects.
         method: an expansion, `cx.Mixture` or `cx.Grid`.
         optimizer: any optax optimiser, in place of L-BFGS.
+        correlated: groups of random effects, by name, whose correlations are fitted.
+        log_prior: a function of the parameters to add to the log-likelihood, so that the estimates
+            are the posterior's mode. It sees a random effect's typical value.
         steps: the most steps to take.
         batch_size: how many paths each step of `optimizer` sees. None is all of them.
         key: shuffles the paths into minibatches.
@@ -82,27 +92,40 @@ def fit(
         solver, substeps, rtol, devices: as for `cx.filter`.
         backend: "kernel" or "xla" forces one for the likelihood and its gradient.
     """
-    if not is_eager((params, data)) or is_traced(make_model):
-        raise ValueError(
-            "`cx.fit` takes its decisions in Python, so it cannot run under `jit`, `vmap` or "
-            "`grad`. Call it in a loop, or write the training step with `cx.log_likelihood`."
-        )
+    require_eager(make_model, params, data)
     layout, space, names = parameters.read(params)
     options = {"solver": solver, "substeps": substeps, "rtol": rtol, "backend": backend}
-    problem = pose(make_model, layout, space, data, method, options, devices)
+    problem = pose(make_model, layout, space, data, method, options, devices, log_prior)
     steps = whole_number(steps, "steps", least=0)
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     batch_size = _check_optimizer(optimizer, batch_size, problem.data)
-    objective = Objective(problem, space, batch_size)
+    sds = parameters.effect_sds(params)
+    effects = Effects.of(names, space, sds, correlated)
+    if not effects.scales:
+        objective = Objective(problem, space, batch_size)
+    elif optimizer is None:
+        names, space = effects.names, effects.extended(space, sds)
+        objective = Population(problem, space, effects=effects)
+    else:
+        raise ValueError("Random effects need the default search. Leave `optimizer` out.")
     with_hessian = len(names) <= FEW if hessian is None else hessian
     with progress_bar(progress, None if optimizer is None else steps) as bar:
         trail = Trail(_start(objective, names), steps, bar)
         bar.set_description_str("fitting")
         wrong: list[Disagreement] = []
+        coarse = None
         try:
             wrong = disagreements(objective, trail.best)
             curvature, gain = _search(objective, trail, optimizer, key, with_hessian)
+            while isinstance(objective, Population):
+                finer = objective.finer()
+                point = finer(trail.best.x)
+                matters, coarse = change(objective, trail.best, point, curvature)
+                if not (matters and point.ok and trail.steps_left) or objective.level == FINEST:
+                    break
+                objective, trail.best = finer, point
+                curvature, gain = _search(objective, trail, optimizer, key, with_hessian)
         except KeyboardInterrupt:
             curvature, gain = None, None
         model = make_model(layout.whole(trail.best.x))
@@ -110,7 +133,10 @@ def fit(
         checked = Assessment()
         if gain is not None:
             covariance = curvature.covariance if curvature and gain < ENOUGH else None
-            checked = assess(problem, model, Estimates(trail.best.x, covariance, names, space))
+            estimates = Estimates(
+                trail.best.x, covariance, names, space, lambda x: problem.prior_at(x)[0]
+            )
+            checked = Assessment(coarse) if coarse else assess(objective, model, estimates)
     record = _record(objective, trail, names, curvature, gain, wrong, checked)
     doubts = [checked.doubt] if checked.doubt else []
     notes: tuple[str | Finding, ...] = (*doubts, *record.notes, *checked.findings)
@@ -122,6 +148,14 @@ def fit(
     return Fit.of(origin, layout, model)
 
 
+def require_eager(make_model: Any, params: Any, data: Any) -> None:
+    if not is_eager((params, data)) or is_traced(make_model):
+        raise ValueError(
+            "`cx.fit` takes its decisions in Python, so it cannot run under `jit`, `vmap` or "
+            "`grad`. Call it in a loop, or write the training step with `cx.log_likelihood`."
+        )
+
+
 def pose(
     make_model: Any,
     layout: Layout,
@@ -130,11 +164,19 @@ def pose(
     method: Any,
     options: dict[str, Any],
     devices: Any,
+    log_prior: Any = None,
 ) -> Problem:
     """The likelihood to maximise, with its parts checked."""
     data = stack(data) if isinstance(data, list | tuple) else data
     _check_method(built_model(make_model, layout.whole(space.start)), data, method)
-    return Problem(make_model, layout, data, method, options, devices_for(data, devices))
+    if not (log_prior is None or callable(log_prior)):
+        raise ValueError("`log_prior` must be a function that takes the parameters.")
+    problem = Problem(
+        make_model, layout, data, method, options, devices_for(data, devices), log_prior
+    )
+    if not np.isfinite(problem.prior_at(space.start)[0]):
+        raise ValueError("`log_prior` is not finite at the starting values. Start where it is.")
+    return problem
 
 
 def built_model(make_model: Any, params: Any) -> AbstractModel:
@@ -288,12 +330,16 @@ def _record(
             names, best.x, errors, space.low, space.high, strict=True
         )
     }
+    log_prior, effects = problem.prior_at(best.x)[0], None
+    if isinstance(objective, Population) and (individuals := objective.individuals(best.x)):
+        given = objective.effects
+        effects = StoredEffects(given.scales, given.pairs, objective.level, individuals)
     return Stored(
         flat=problem.layout.is_flat,
         method=problem.method.label(),
         method_settings=described(problem.method),
         steps=steps,
-        log_likelihood=-best.loss,
+        log_likelihood=-best.loss - log_prior,
         converged=converged,
         reliable=checked.doubt is None and gain is not None,
         parameters=entries,
@@ -303,6 +349,8 @@ def _record(
         history=np.array(trail.history),
         evaluations=objective.evaluations,
         interrupted=gain is None,
+        effects=effects,
+        log_prior=None if problem.log_prior is None else log_prior,
     )
 
 

@@ -10,6 +10,7 @@ from ..._problem.model import AbstractModel
 from ..diagnostics.report import findings, gather
 from ..filter import filter
 from ..posterior import Posterior
+from .apart import Scores
 from .objective import Problem
 
 
@@ -24,6 +25,11 @@ def diagnostics(problem: Problem, model: AbstractModel, post: Posterior) -> list
 @jit
 def filtered(problem: Problem, x: np.ndarray | Any) -> Posterior:
     """Filter at `x`. The model is built under `jit`, since a new one passed in would recompile."""
-    model = problem.make_model(problem.layout.whole(x))
     options = {"throw": False, "devices": problem.devices, **problem.options}
-    return filter(model, problem.data, problem.method, **options)
+    return filter(problem.model(x), problem.data, problem.method, **options)
+
+
+def scores(problem: Problem, x: np.ndarray) -> Scores:
+    post = filtered(problem, x)
+    values, errors = np.array(post._total, float).reshape(2, -1)
+    return Scores(values, errors, np.mean(post.flagged, -1))

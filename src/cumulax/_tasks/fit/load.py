@@ -1,5 +1,6 @@
 """`cx.load_fit`: a stored fit, back in the shape of the user's parameters."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,8 +16,10 @@ from ..._problem.data import AbstractData
 from ..._problem.model import AbstractModel
 from . import parameters, stored
 from .api import built_model, pose
+from .effects import Effects
 from .objective import Objective
 from .parameters import Layout
+from .population import Population
 from .result import Fit, Origin, listed
 from .space import Space
 
@@ -30,6 +33,7 @@ def load_fit(
     *,
     method: AbstractMethod | None = None,
     solver: diffrax.AbstractSolver | None = None,
+    log_prior: Callable[[Any], Any] | None = None,
 ) -> Fit:
     """Read what `fit.save` or `cumulax fit` wrote.
 
@@ -38,7 +42,7 @@ def load_fit(
         like: the starting values, or a PyTree of their shape. It supplies the leaves that were not
             fitted, and any bounds that the file lacks. A flat dict of numbers needs none.
         data: as for `cx.fit`. A profile and `verify` need them, and `make_model`.
-        method, solver: for a profile, those of the fit, if the file does not hold them.
+        method, solver, log_prior: for a profile, those of the fit, if the file does not hold them.
     """
     saved = stored.read(path)
     if like is None and not saved.flat:
@@ -46,9 +50,12 @@ def load_fit(
             f"{path} holds parameters that are not a flat dict of numbers. Give their shape, as in "
             "`like=start`, with the starting values of the fit."
         )
-    layout, declared, names = _layout(
-        dict.fromkeys(saved.parameters, 0.0) if like is None else like, saved
-    )
+    effects = Effects(*saved.effects[:2], ()) if saved.effects else Effects({}, (), ())
+    own = [name for name in saved.parameters if name not in effects.names]
+    layout, declared, names = _layout(dict.fromkeys(own, 0.0) if like is None else like, saved)
+    if effects.scales and sorted(names) == sorted(own):
+        effects = dataclasses.replace(effects, parameters=names)
+        names, declared = effects.names, effects.extended(declared, np.ones(len(names)))
     if sorted(names) != sorted(saved.parameters):
         lacking = [name for name in saved.parameters if name not in names]
         extra = [name for name in names if name not in saved.parameters]
@@ -76,7 +83,10 @@ def load_fit(
             raise ValueError(f"This fit used {saved.steps['solver']}. Load it with `solver=`.")
         options = {key: saved.steps.get(key) for key in ("substeps", "rtol")} | {"solver": solver}
         chosen = _method(saved) if method is None else method
-        return Objective(pose(make_model, layout, space, data, chosen, options, None), space)
+        problem = pose(make_model, layout, space, data, chosen, options, None, log_prior)
+        if saved.effects is None:
+            return Objective(problem, space)
+        return Population(problem, space, effects=effects, level=saved.effects.level)
 
     places = {name: place for place, name in enumerate(saved.parameters)}
     order = [places[name] for name in names]

@@ -23,7 +23,7 @@ from .space import Space
 FEW = 40
 # Up to this many parameters, forward mode compiles in two thirds of the time of reverse mode, and
 # runs about as fast.
-_FORWARD = 6
+FORWARD = 6
 # On more than `_SMALL_BATCH` paths running outweighs compiling, so the limit is lower.
 _FORWARD_IN_BULK, _SMALL_BATCH = 3, 16
 # The search goes on until this much log-likelihood is left to gain, or 0.0005 standard errors.
@@ -42,14 +42,37 @@ class Problem(eqx.Module):
     method: Any
     options: dict[str, Any]
     devices: Any
+    log_prior: Any = None
+
+    def model(self, x: Any) -> Any:
+        return call("make_model", self.make_model, params=self.layout.whole(x))
 
     def loss(self, x: Any, paths: Any = None, throw: bool = False) -> Array:
-        """The negative log-likelihood of all the paths, or of those with the given indices."""
-        model = call("make_model", self.make_model, params=self.layout.whole(x))
+        """The negative log-likelihood and log-prior: in all, or the share of the given paths."""
         data = self.data if paths is None else _select(self.data, paths)
-        return -log_likelihood(
-            model, data, self.method, throw=throw, devices=self.devices, **self.options
-        )
+        options = {"throw": throw, "devices": self.devices, **self.options}
+        loss = -log_likelihood(self.model(x), data, self.method, **options)
+        if self.log_prior is None:
+            return loss
+        return loss - self.prior(x) * (1 if paths is None else len(paths) / (self.data.paths or 1))
+
+    def prior(self, x: Any) -> Array:
+        value = jnp.asarray(call("log_prior", self.log_prior, params=self.layout.whole(x)), float)
+        if value.shape:
+            raise ValueError(f"`log_prior` returned shape {value.shape}. Return the sum, a number.")
+        return value
+
+    def prior_at(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-prior and its gradient, which are 0 if there is none."""
+        if self.log_prior is None:
+            return 0.0, np.zeros(len(x))
+        value, gradient = _prior_and_gradient(self, x)
+        return float(value), np.array(gradient, np.float64)
+
+
+@jit
+def _prior_and_gradient(problem: Problem, x: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(problem.prior)(x)
 
 
 def _select(data: AbstractData, paths: Any) -> AbstractData:
@@ -97,7 +120,7 @@ class Objective:
 
     def __post_init__(self) -> None:
         paths = self.batch_size or self.problem.data.paths or 1
-        most = _FORWARD if paths <= _SMALL_BATCH else _FORWARD_IN_BULK
+        most = FORWARD if paths <= _SMALL_BATCH else _FORWARD_IN_BULK
         self.forward = len(self.space.start) <= most
         if (method := self.problem.method.pilot) is not None:
             problem, self.rough = dataclasses.replace(self.problem, method=method), True

@@ -26,6 +26,7 @@ class Estimates(NamedTuple):
     covariance: np.ndarray | None
     names: tuple[str, ...]
     space: Space
+    log_prior: Callable[[np.ndarray], float] = lambda x: 0.0
 
     def axes(self) -> tuple[np.ndarray, np.ndarray]:
         """Independent moves of one standard error, and how far along each to probe."""
@@ -75,9 +76,13 @@ class Opinion:
         axes, lengths = estimates.axes()
         measured = np.zeros((len(axes), 3))
         for row, axis, length in zip(measured, axes, lengths, strict=True):
-            ahead, behind = (at(estimates.x + sign * length * axis) for sign in (1, -1))
+            points = [estimates.x + sign * length * axis for sign in (1, 0, -1)]
+            ahead, behind = at(points[0]), at(points[2])
             error = error_of_change(ahead.errors, behind.errors)
-            after, middle, before = (v.log_likelihoods.sum() for v in (ahead, self.centre, behind))
+            after, middle, before = (
+                values.log_likelihoods.sum() + estimates.log_prior(x)
+                for values, x in zip((ahead, self.centre, behind), points, strict=True)
+            )
             change, drop = after - before, 2 * middle - after - before
             # Where the referee is flatter than the fit, the same slope moves the maximum further.
             scale = 2 * length * np.clip(drop / length**2, _FLAT, 1.0)

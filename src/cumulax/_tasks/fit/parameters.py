@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -16,11 +16,15 @@ from .space import Space
 
 
 class Bounded(eqx.Module):
-    """A starting value, and the open interval that the fit keeps it in."""
+    """A starting value, and the open interval that the fit keeps it in.
+
+    `sd` is the first guess at the spread of its random effect, if it has one.
+    """
 
     value: Any
     low: Any
     high: Any
+    sd: Any = None
 
 
 @checks_arguments
@@ -140,6 +144,20 @@ def read(params: Any, fixed_names: Collection[str] = ()) -> tuple[Layout, Space,
         names = [name if counts[name] == 1 else f"{name}#{k}" for k, name in enumerate(names)]
     space = Space(*(np.concatenate(column) for column in zip(*columns, strict=True)))
     return Layout(fixed, tree, tuple(shapes), tuple(numbers)), space, tuple(names)
+
+
+def effect_sds(params: Any) -> np.ndarray:
+    """For each fitted number, the starting sd of its random effect, or 0."""
+
+    def starts(value_of: Callable[[Bounded], Any]) -> np.ndarray:
+        def replaced(leaf: Any) -> Any:
+            if not _is_bounded(leaf):
+                return leaf
+            return Bounded(np.broadcast_to(value_of(leaf), np.shape(leaf.value)), 0.0, math.inf)
+
+        return read(jax.tree.map(replaced, params, is_leaf=_is_bounded))[1].start
+
+    return starts(lambda leaf: 0.0 if leaf.sd is None else leaf.sd) - starts(lambda leaf: 0.0)
 
 
 def _is_bounded(leaf: Any) -> bool:

@@ -5,7 +5,7 @@ that is sure enough of itself decides. Particles come last.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,10 +18,13 @@ from ..._methods.mixture.method import Mixture
 from ..._methods.protocol import AbstractMethod
 from ..._problem.model import AbstractModel
 from ..verify.referee import Referee
-from .checks import diagnostics, filtered
-from .objective import Problem
+from .apart import Scores
+from .checks import diagnostics, filtered, scores
+from .individual import own_posteriors
+from .objective import Objective, Problem
 from .opinion import Estimates, Opinion, Values
 from .parameters import Layout
+from .population import Population
 
 # A filter is no referee if its own checks doubt more than this share of the rows.
 _FLAGGED = 0.005
@@ -50,17 +53,21 @@ class Assessment(NamedTuple):
     strained: bool = False
 
 
-def assess(problem: Problem, model: AbstractModel, estimates: Estimates) -> Assessment:
+def assess(objective: Objective, model: AbstractModel, estimates: Estimates) -> Assessment:
     try:
-        return _assess(problem, model, estimates)
+        return _assess(objective, model, estimates)
     except MemoryError:
         return Assessment(unreliable("there was too little memory to check it", Remedy.CHECK_PART))
     except KeyboardInterrupt:
         return Assessment(unreliable("its check was interrupted", Remedy.VERIFY))
 
 
-def _assess(problem: Problem, model: AbstractModel, estimates: Estimates) -> Assessment:
-    post = filtered(problem, estimates.x)
+def _assess(objective: Objective, model: AbstractModel, estimates: Estimates) -> Assessment:
+    problem = objective.problem
+    if isinstance(objective, Population):
+        post = own_posteriors(problem, objective.means(estimates.x), False)
+    else:
+        post = filtered(problem, estimates.x)
     found = tuple(diagnostics(problem, model, post))
     for bias in found:
         if bias.cause in _BIASES or not post.result:
@@ -70,7 +77,7 @@ def _assess(problem: Problem, model: AbstractModel, estimates: Estimates) -> Ass
     errors = getattr(post, "log_likelihood_error", None)
     if errors is None or not (errors.any() or post.flagged.any() or problem.options["substeps"]):
         return Assessment(None, found)
-    if objection := _doubt(problem, model.states, estimates):
+    if objection := _doubt(objective, model.states, estimates):
         return Assessment(objection, found, True)
     kept = tuple(each for each in found if each.cause not in _OVERRULED)
     return Assessment(None, kept, bool(post.flagged.any()))
@@ -80,17 +87,18 @@ def unreliable(detail: str, *remedies: Remedy) -> Finding:
     return Finding(Cause.UNRELIABLE, _HEADLINE, detail, remedies)
 
 
-def _doubt(problem: Problem, states: int, estimates: Estimates) -> Finding | None:
-    own, names = problem.method, estimates.names
+def _doubt(objective: Objective, states: int, estimates: Estimates) -> Finding | None:
+    problem, own, names = objective.problem, objective.problem.method, estimates.names
+    score = objective.scores if isinstance(objective, Population) else scores
     for method in _better_methods(own, states):
-        if (opinion := _by_filter(problem, method, estimates)) is None:
+        if (opinion := _by_filter(score, problem, method, estimates)) is None:
             continue
         if opinion.accepts:
             return None
         if (objection := opinion.objection(names)) and (remedy := _way_to(method, problem)):
             return unreliable(f"by {method.label()}, {objection}", remedy)
     remedies = [Remedy.MORE_COMPONENTS if isinstance(own, Mixture) else Remedy.MIXTURE]
-    if (problem.data.paths or 1) > _PARTICLE_SERIES:
+    if (problem.data.paths or 1) > _PARTICLE_SERIES or score is not scores:
         detail = "the filter's checks leave doubt, and there are too many series to ask particles"
         return unreliable(detail, *remedies)
     if (opinion := _by_particles(problem, estimates)).accepts:
@@ -117,20 +125,22 @@ def _way_to(better: AbstractMethod, problem: Problem) -> Remedy | None:
     return Remedy.MIXTURE if isinstance(better, Mixture) else Remedy.THIRD_ORDER
 
 
-def _by_filter(problem: Problem, method: AbstractMethod, estimates: Estimates) -> Opinion | None:
+def _by_filter(
+    score: Callable[..., Scores], problem: Problem, method: AbstractMethod, estimates: Estimates
+) -> Opinion | None:
     """The error of a filter as referee is its distance from its check. None if it is in doubt."""
     options = {**problem.options, "substeps": None}
     better = dataclasses.replace(problem, method=method, options=options)
-    if np.mean(filtered(better, estimates.x).flagged) > _FLAGGED:
+    if np.mean((centre := score(better, estimates.x)).flagged) > _FLAGGED:
         return None
 
     def at(x: np.ndarray) -> Values:
-        return Values(*np.array(filtered(better, x)._total, float).reshape(2, -1))
+        return Values(*score(better, x)[:2])
 
     def error_of_change(first: np.ndarray, second: np.ndarray) -> float:
         return abs((first - second).sum())
 
-    opinion = Opinion.at(at(estimates.x), _own(problem, estimates.x))
+    opinion = Opinion.at(Values(*centre[:2]), score(problem, estimates.x).log_likelihood)
     return opinion.with_slopes(estimates, at, error_of_change)
 
 
@@ -144,15 +154,11 @@ def _by_particles(problem: Problem, estimates: Estimates) -> Opinion:
         return Values(values, 2 * errors)
 
     values, errors = np.array([(one.log_likelihood, one.std_error) for one in referee.chosen]).T
-    opinion = Opinion.at(Values(values, 2 * errors), _own(problem, estimates.x))
+    opinion = Opinion.at(Values(values, 2 * errors), scores(problem, estimates.x).log_likelihood)
     steps = sum(one.particles * one.runs * one.steps for one in referee.chosen)
     if not opinion.is_near or 2 * len(estimates.axes()[0]) * steps > _PARTICLE_STEPS:
         return opinion
     return opinion.with_slopes(estimates, at, lambda *both: float(np.linalg.norm(both)))
-
-
-def _own(problem: Problem, x: np.ndarray) -> np.ndarray:
-    return np.asarray(filtered(problem, x).log_likelihood, float).reshape(-1)
 
 
 class _Builder(eqx.Module):

@@ -6,24 +6,32 @@ import math
 import os
 import textwrap
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..._common.arrays import whole_number
 from ..._common.errors import Finding
 from ..._common.signatures import checks_arguments
 from ..._common.text.spelling import suggest
 from ..._common.untraced import Untraced
 from ..._problem.model import AbstractModel
+from ..paths import Paths
+from ..posterior import Posterior
 from ..verify.api import verify
 from ..verify.result import Verification
+from .effects import correlation_name, sd_name
+from .individual import replicated, states
 from .objective import Objective
 from .parameters import Layout
 from .profile import Profile, at_estimates
-from .stored import Stored, write
+from .stored import Individuals, Stored, StoredEffects, write
+
+if TYPE_CHECKING:
+    import pandas
 
 # A longer table would not fit on a screen, so only its first rows are shown.
 _MOST_ROWS = 40
@@ -96,8 +104,8 @@ class Fit(eqx.Module):
             standard error. The first note then says why. None for a fit from before release 0.3.
         names: one for each fitted number, in the order of `correlation`.
         correlation: of the estimates. None where the Hessian was not taken.
-        history: the log-likelihood at the start and after each step. With minibatches, it is
-            scaled up from each step's batch.
+        history: the log-likelihood, with any log-prior, at the start and after each step. With
+            minibatches, it is scaled up from each step's batch.
         on_bound, unidentified: the names that sit on a bound, or that the data do not determine.
         notes: what there is to beware of, in sentences.
     """
@@ -163,8 +171,9 @@ class Fit(eqx.Module):
             )
         record, make_objective, _ = origin_of(self)
         objective = make_objective()
-        x = np.array([each.estimate for each in record.parameters.values()])
-        top = at_estimates(objective, x, record.log_likelihood)
+        if record.log_prior is not None and objective.problem.log_prior is None:
+            raise ValueError("This fit had a prior. Load it with `log_prior=`.")
+        top = at_estimates(objective, record.x, record.log_likelihood + (record.log_prior or 0.0))
         error = record.parameters[name].std_error
         return Profile(objective, name, self.names.index(name), top, error)
 
@@ -172,11 +181,88 @@ class Fit(eqx.Module):
     def verify(self, key: Array, particles: int | None = None) -> Verification:
         """`cx.verify` at the estimates, with the fit's own data, method and steps."""
         record, make_objective, _ = origin_of(self)
+        if record.effects is not None:
+            raise ValueError(
+                "With random effects each series has a model of its own. Call `cx.verify` on one "
+                "series, with the model at its row of `fit.individual`."
+            )
         problem = make_objective().problem
-        x = np.array([each.estimate for each in record.parameters.values()])
         options = {"particles": particles, "devices": problem.devices, **problem.options}
-        model = problem.make_model(problem.layout.whole(x))
-        return verify(model, problem.data, problem.method, key=key, **options)
+        return verify(problem.model(record.x), problem.data, problem.method, key=key, **options)
+
+    def filter(self) -> Posterior:
+        """The filtered states of the fit's data, each series at its `individual` parameters."""
+        return self._states(smoothed=False)
+
+    def smooth(self) -> Posterior:
+        """The smoothed states of the fit's data, each series at its `individual` parameters."""
+        return self._states(smoothed=True)
+
+    def _states(self, smoothed: bool) -> Posterior:
+        record, make_objective, _ = origin_of(self)
+        problem, xs = make_objective().problem, record.x
+        if record.effects is not None:
+            values = record.effects.individuals.values
+            labels = problem.data.labels.value
+            given = range(problem.data.paths or 1) if labels is None else labels.series
+            if [*map(str, given)] != [*map(str, record.effects.individuals.series)]:
+                raise ValueError("The data have other series than the fit. Give its own data.")
+            xs = np.tile(xs, (len(values), 1))
+            xs[:, [self.names.index(name) for name in record.effects.scales]] = values
+        return states(problem, xs, smoothed)
+
+    @checks_arguments
+    def simulate(self, key: Array, count: int) -> Paths:
+        """`count` replicates of the fit's data, each with new random effects and new noise.
+
+        They have the data's times, inputs and missing values, and the form that
+        `cx.sample_posterior` returns.
+        """
+        record, make_objective, _ = origin_of(self)
+        return replicated(make_objective(), record.x, key, whole_number(count, "count"))
+
+    @property
+    def effect_sd(self) -> dict[str, float]:
+        """Each random effect's standard deviation, on the unconstrained scale."""
+        entries = origin_of(self).record.parameters
+        return {name: float(entries[sd_name(name)].estimate) for name in self._effects.scales}
+
+    @property
+    def effect_sd_error(self) -> dict[str, float]:
+        entries = origin_of(self).record.parameters
+        return {name: float(entries[sd_name(name)].std_error) for name in self._effects.scales}
+
+    @property
+    def effect_correlation(self) -> "pandas.DataFrame":
+        """The effects' correlation matrix, which is 0 where none was fitted."""
+        import pandas
+
+        names, entries = list(self._effects.scales), origin_of(self).record.parameters
+        matrix = pandas.DataFrame(np.eye(len(names)), names, names)
+        for a, b in self._effects.pairs:
+            matrix.loc[a, b] = matrix.loc[b, a] = entries[correlation_name((a, b))].estimate
+        return matrix
+
+    @property
+    def individual(self) -> "pandas.DataFrame":
+        """Each series' parameters, at the mean of its effects given its data, with NAME_sd."""
+        import pandas
+
+        column, series, values, sds, _ = self._effects.individuals
+        titles = [title for name in self._effects.scales for title in (name, f"{name}_sd")]
+        table = np.stack([values, sds], -1).reshape(len(series), len(titles))
+        return pandas.DataFrame(table, pandas.Index(series, name=column), titles)
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """1 less the sd of the series' estimated effects over `effect_sd`."""
+        effects = self._effects
+        return dict(zip(effects.scales, effects.individuals.shrinkage.tolist(), strict=True))
+
+    @property
+    def _effects(self) -> StoredEffects:
+        none = Individuals("path", [], np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+        return origin_of(self).record.effects or StoredEffects({}, (), 0, none)
 
     @property
     def aic(self) -> Any:
@@ -199,8 +285,11 @@ class Fit(eqx.Module):
             self.params,
             is_leaf=lambda leaf: leaf is None,
         )
-        table = np.concatenate(jax.tree.leaves(pairs))
-        remarks = dict.fromkeys(self.on_bound, "on a bound")
+        table, remarks = np.concatenate(jax.tree.leaves(pairs)), {}
+        if self._origin.value is not None and self._effects.scales:
+            table = np.array([each[:2] for each in origin_of(self).record.parameters.values()])
+            remarks = {sd_name(k): f"shrinkage {v:.0%}" for k, v in self.shrinkage.items()}
+        remarks |= dict.fromkeys(self.on_bound, "on a bound")
         remarks |= dict.fromkeys(self.unidentified, "not determined")
         rows = [("parameter", "estimate", "std. error", "")]
         shown = len(table) if len(table) <= _MOST_ROWS else 10

@@ -1,7 +1,8 @@
 """A fit as JSON, with one entry for each fitted number.
 
 Version 1 holds a flat dict of numbers. Version 2 has the same keys, but its names are paths into
-a PyTree that the file does not describe.
+a PyTree that the file does not describe. Version 3 adds random effects and a prior. A fit is
+written in the lowest version that holds it.
 """
 
 import json
@@ -18,8 +19,10 @@ from ..._common.files import atomic_write
 from ..._common.text import limits
 from ..._common.text.spelling import decode, quoted, read_bytes
 from ..._methods.registry import METHODS
+from .effects import correlation_name, sd_name
+from .nodes import FINEST
 
-FORMAT, FLAT, NESTED = "cumulax-fit", 1, 2
+FORMAT, FLAT, NESTED, POPULATION = "cumulax-fit", 1, 2, 3
 
 
 class Entry(NamedTuple):
@@ -31,8 +34,32 @@ class Entry(NamedTuple):
     upper: float
 
 
+class Individuals(NamedTuple):
+    """The series' names, and for each (series, effect) the parameter's value and its sd."""
+
+    column: str
+    series: list[Any]
+    values: np.ndarray
+    sds: np.ndarray
+    shrinkage: np.ndarray
+
+
+class StoredEffects(NamedTuple):
+    """`scales` and `pairs` are as in `Effects`. `level` is that of the quadrature's rule."""
+
+    scales: dict[str, float]
+    pairs: tuple[tuple[str, ...], ...]
+    level: int
+    individuals: Individuals
+
+
 class Stored(NamedTuple):
-    """What a file holds. `steps` is how the filter stepped: its `solver`, `substeps` and `rtol`."""
+    """What a file holds.
+
+    Attributes:
+        steps: how the filter stepped: its `solver`, `substeps` and `rtol`.
+        log_prior: its value at the estimates, if the fit had one.
+    """
 
     flat: bool
     method: str
@@ -48,6 +75,12 @@ class Stored(NamedTuple):
     history: np.ndarray
     evaluations: int
     interrupted: bool
+    effects: StoredEffects | None = None
+    log_prior: float | None = None
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.array([each.estimate for each in self.parameters.values()])
 
 
 def write(path: str | os.PathLike, fit: Stored, profiles: dict[str, Any] | None = None) -> None:
@@ -73,8 +106,16 @@ def write(path: str | os.PathLike, fit: Stored, profiles: dict[str, Any] | None 
         "evaluations": fit.evaluations,
         "history": fit.history,
     }
+    if fit.effects is not None or fit.log_prior is not None:
+        effects = fit.effects and fit.effects._asdict()
+        if fit.effects and effects:
+            effects["individuals"] = fit.effects.individuals._asdict()
+        more = {"flat": fit.flat, "log_prior": fit.log_prior, "effects": effects}
+        document |= {"format_version": POPULATION, **more}
     with atomic_write(path) as draft:
-        draft.write_text(json.dumps(_plain(document), indent=2, allow_nan=False) + "\n", "utf-8")
+        draft.write_text(
+            json.dumps(_plain(document), indent=2, allow_nan=False, default=str) + "\n", "utf-8"
+        )
 
 
 def _plain(value: Any) -> Any:
@@ -92,7 +133,7 @@ def read(path: str | os.PathLike) -> Stored:
     text, _ = decode(read_bytes(Path(path), limits.DATA_BYTES), Path(path))
     try:
         document = json.loads(text)
-        if document["format"] == FORMAT and document["format_version"] <= NESTED:
+        if document["format"] == FORMAT and document["format_version"] <= POPULATION:
             return _parse(document)
         written_as = f"{quoted(document['format'])}, version {quoted(document['format_version'])}"
     except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError):
@@ -101,7 +142,7 @@ def read(path: str | os.PathLike) -> Stored:
         ) from None
     raise ValueError(
         f"{path} has format {written_as}, but this cumulax reads {FORMAT!r} up to version "
-        f"{NESTED}. Upgrade cumulax, or fit again."
+        f"{POPULATION}. Upgrade cumulax, or fit again."
     )
 
 
@@ -125,7 +166,7 @@ def _parse(document: dict[str, Any]) -> Stored:
     if correlation is not None:
         correlation = np.array(correlation, float).reshape(len(parameters), len(parameters))
     return Stored(
-        flat=document["format_version"] <= FLAT,
+        flat=bool(document.get("flat", document["format_version"] <= FLAT)),
         method=str(document.get("method")),
         method_settings=document.get("method_settings") or _from_label(str(document.get("method"))),
         steps=dict(document.get("stepping", {})),
@@ -139,7 +180,22 @@ def _parse(document: dict[str, Any]) -> Stored:
         history=np.array(document.get("history", ()), float),
         evaluations=int(document.get("evaluations", 0)),
         interrupted=bool(document.get("interrupted", False)),
+        effects=_effects(document["effects"], parameters) if document.get("effects") else None,
+        log_prior=None if document.get("log_prior") is None else _finite(document["log_prior"]),
     )
+
+
+def _effects(given: dict[str, Any], parameters: dict[str, Entry]) -> StoredEffects:
+    scales = {name: _finite(scale) for name, scale in given["scales"].items()}
+    pairs, each = tuple((str(a), str(b)) for a, b in given["pairs"]), given["individuals"]
+    wanted = {*scales, *map(sd_name, scales), *map(correlation_name, pairs)}
+    if not (wanted <= parameters.keys() and 0 <= int(given["level"]) <= FINEST):
+        raise ValueError(given)
+    shape = len(each["series"]), len(scales)
+    values, sds = (np.array(each[key], float).reshape(shape) for key in ("values", "sds"))
+    shrinkage = np.array(each["shrinkage"], float).reshape(len(scales))
+    individuals = Individuals(str(each["column"]), list(each["series"]), values, sds, shrinkage)
+    return StoredEffects(scales, pairs, int(given["level"]), individuals)
 
 
 def _number(value: Any, absent: float) -> float:
