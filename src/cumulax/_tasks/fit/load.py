@@ -20,8 +20,9 @@ from .effects import Effects
 from .objective import Objective
 from .parameters import Layout
 from .population import Population
-from .result import Fit, Origin, listed
+from .result import Fit, Origin
 from .space import Space
+from .summary import listed
 
 
 @checks_arguments

@@ -1,10 +1,6 @@
-"""What `cx.fit` returns, and its summary as text and as HTML."""
+"""What `cx.fit` returns."""
 
-import dataclasses
-import html
-import math
 import os
-import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +25,7 @@ from .objective import Objective
 from .parameters import Layout
 from .profile import Profile, at_estimates
 from .stored import Individuals, Stored, StoredEffects, write
+from .summary import Summary, figures, listed
 
 if TYPE_CHECKING:
     import pandas
@@ -37,33 +34,6 @@ if TYPE_CHECKING:
 _MOST_ROWS = 40
 # Beyond this correlation, fixing one parameter would more than halve the other's standard error.
 _STRONG = 0.9
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Summary:
-    """Prints as text, and shows as a table in a notebook."""
-
-    title: str
-    rows: tuple[tuple[str, ...], ...]
-    notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
-        lines = [
-            f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {remark}".rstrip()
-            for name, value, error, remark in self.rows
-        ]
-        notes = "\n".join(textwrap.fill(note, 88) for note in self.notes)
-        return "\n\n".join(filter(None, (self.title, "\n".join(lines), notes)))
-
-    def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Any) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        head, *body = self.rows
-        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
-        table = f"<table><thead><tr>{tagged('th', head)}</tr></thead><tbody>{rows}</tbody></table>"
-        return tagged("p", self.title.splitlines()) + table + tagged("p", self.notes)
 
 
 class Origin(NamedTuple):
@@ -288,13 +258,13 @@ class Fit(eqx.Module):
         table, remarks = np.concatenate(jax.tree.leaves(pairs)), {}
         if self._origin.value is not None and self._effects.scales:
             table = np.array([each[:2] for each in origin_of(self).record.parameters.values()])
-            remarks = {sd_name(k): f"shrinkage {v:.0%}" for k, v in self.shrinkage.items()}
+            remarks = {sd_name(k): f"shrinkage {v:z.0%}" for k, v in self.shrinkage.items()}
         remarks |= dict.fromkeys(self.on_bound, "on a bound")
         remarks |= dict.fromkeys(self.unidentified, "not determined")
         rows = [("parameter", "estimate", "std. error", "")]
         shown = len(table) if len(table) <= _MOST_ROWS else 10
         for name, (value, error) in zip(self.names[:shown], table, strict=False):
-            rows.append((name, *_figures(value, error), remarks.get(name, "")))
+            rows.append((name, *figures(value, error), remarks.get(name, "")))
         if shown < len(table):
             rows.append((f"and {len(table) - shown} more", "", "", ""))
         notes = self.notes + self._strong_correlations()
@@ -326,16 +296,3 @@ def origin_of(fit: Fit) -> Origin:
             "numbers. Use the one that `cx.fit` or `cx.load_fit` returned."
         )
     return fit._origin.value
-
-
-def _figures(value: float, error: float) -> tuple[str, str]:
-    """Both as text. The estimate has five digits, or more if its standard error is tiny."""
-    if not math.isfinite(error):
-        return f"{value:.5g}", "-"
-    digits = max(5, math.ceil(math.log10(max(abs(value) / error, 1.0))) + 2)
-    return f"{value:.{digits}g}", f"{error:.4g}"
-
-
-def listed(names: Any) -> str:
-    rest = f" and {len(names) - 6} more" if len(names) > 6 else ""
-    return ", ".join(names[:6]) + rest
