@@ -68,7 +68,7 @@ def peers() -> None:
         lambda t, x, args: jnp.sin(x[:2]),
         noise=0.3,
         x0=start,
-        x0_cov=prior,
+        x0_cov=prior * np.eye(4),
     )
     data = cx.simulate(model, np.arange(100.0), key=jax.random.key(0), paths=240)[1]
     theirs = dynamax.ParamsNLGSSM(

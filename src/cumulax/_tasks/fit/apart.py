@@ -1,6 +1,7 @@
 """Series that each have parameters of their own, run side by side."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from ..._runtime import batch
 from ..filter import filter, log_likelihood
 from .objective import FORWARD, Problem
 
-# So many runs of the filter make one call, on each CPU or on each accelerator. A fixed number
-# compiles once and bounds the memory, however many series are still being searched.
-_ON_A_CPU, _ELSEWHERE = 256, 2**15
+# Every call has the same number of runs, so it compiles once and its memory is bounded. On a CPU
+# that is this share of all, since most runs are soon done. A call has at least this many rows.
+_SHARE, _LEAST_ROWS = 1 / 16, 4096
+# The most runs in a call, on each CPU and on each accelerator.
+_ON_A_CPU, _ELSEWHERE = 2048, 2**15
 
 
 class Scores(NamedTuple):
@@ -54,8 +57,12 @@ def scores(problem: Problem, xs: np.ndarray, series: np.ndarray) -> Scores:
 def in_chunks(
     task: Callable, problem: Problem, xs: np.ndarray, series: np.ndarray, size: int, *rest: Any
 ) -> Any:
-    on_cpu = batch.platform(problem, problem.devices) == "cpu"
-    size = min(size, (_ON_A_CPU if on_cpu else _ELSEWHERE) * len(problem.devices or [None]))
+    most = _ELSEWHERE
+    if batch.platform(problem, problem.devices) == "cpu":
+        most = min(
+            32 * math.ceil(max(_SHARE * size, _LEAST_ROWS / problem.data.rows) / 32), _ON_A_CPU
+        )
+    size = min(size, most * len(problem.devices or [None]))
     chunks = np.resize(np.arange(len(xs)), (-(-len(xs) // size), size))
     parts = [side_by_side(task, problem, xs[chunk], series[chunk], *rest) for chunk in chunks]
     return jax.tree.map(lambda *each: np.concatenate(each, dtype=float)[: len(xs)], *parts)

@@ -9,7 +9,7 @@ from .quasi_newton import ENOUGH
 from .space import Space
 
 # A search ends with this much left to gain, or when its step has been cut to this share.
-_AIM, _SHORTEST = 1e-5, 1e-3
+_AIM, _SHORTEST = 1e-4, 1e-3
 # The Hessian's differences span this many standard errors, and at most this much of a reach.
 _WIDTH = 0.05
 # A maximum is plain if no eigenvalue of its scaled Hessian is below the first of these, and a

@@ -132,9 +132,11 @@ class Effects:
     def own(self, x: np.ndarray, space: Space, effects: np.ndarray) -> np.ndarray:
         """The user's parameters for each row of unconstrained `effects`."""
         xs = np.tile(x[: len(self.parameters)], (*effects.shape[:-1], 1))
-        part = Space(*(column[self.places] for column in dataclasses.astuple(space)))
-        xs[..., self.places] = part.values(effects)
+        xs[..., self.places] = self.part(space).values(effects)
         return xs
+
+    def part(self, space: Space) -> Space:
+        return Space(*(column[self.places] for column in dataclasses.astuple(space)))
 
     def _sd(self, x: np.ndarray) -> np.ndarray:
         return x[len(self.parameters) :][: len(self.scales)]

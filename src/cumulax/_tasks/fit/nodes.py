@@ -5,7 +5,7 @@ come from the weights of the last nodes, so no derivative by the effects is need
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,11 +126,18 @@ def under(prior: Law, earlier: Law, posteriors: Law) -> Law:
     return Law(posteriors.mean + (cov @ slopes[..., None])[..., 0], cov + shrink**2 * wider)
 
 
-def moved(places: Law, aims: Law) -> tuple[Law, np.ndarray]:
-    """The places after those that are too far from their aims have gone there, and which did."""
+def slack(rule: Rule, shares: np.ndarray) -> Any:
+    """How far each series' nodes may be from their aim. Sampled ones must not chase their error."""
+    if rule.on_a_grid:
+        return _NEAR
+    return _NEAR + 3 * np.sqrt(((shares - 1 / shares.shape[1]) ** 2).sum(1)).clip(0, 0.1)
+
+
+def moved(places: Law, aims: Law, slack: Any, step: float = 1.0) -> tuple[Law, np.ndarray]:
+    """The places after those beyond their `slack` take this `step` to their aims, and which did."""
     whiten = np.linalg.inv(np.linalg.cholesky(places.cov))
     shift = whiten @ (aims.mean - places.mean)[..., None]
     stretch = (whiten @ aims.cov @ whiten.mT - np.eye(whiten.shape[-1])) / 2
-    far = np.abs(np.concatenate([shift, stretch], -1)).max((1, 2)) > _NEAR
-    mean = np.where(far[:, None], aims.mean, places.mean)
-    return Law(mean, np.where(far[:, None, None], aims.cov, places.cov)), far
+    far = np.abs(np.concatenate([shift, stretch], -1)).max((1, 2)) > slack
+    mean = places.mean + step * far[:, None] * (aims.mean - places.mean)
+    return Law(mean, places.cov + step * far[:, None, None] * (aims.cov - places.cov)), far

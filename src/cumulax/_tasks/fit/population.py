@@ -16,8 +16,8 @@ from .effects import Effects, Law
 from .objective import Objective, Point, Problem
 from .stored import Individuals
 
-# Bounds the moves of the nodes at one point.
-_ROUNDS = 50
+# Bounds the moves of the nodes at one point. All but the first few are halved, lest they swing.
+_ROUNDS, _BOLD = 40, 5
 # The next point starts from the nodes of the last one that was within this of the lowest loss.
 _SOUND = 10.0
 
@@ -79,11 +79,8 @@ class Population(Objective):
         points = nodes.placed(self.rule, found.places)
         posteriors = nodes.moments(points, found.shares)
         if not self.rule.on_a_grid:
-            everywhere = np.tile(x, (*points.shape[:2], 1))
-            everywhere[..., : len(self.effects.parameters)] = self.effects.own(
-                x, self.space, points
-            )
-            scales = self.space.slopes(everywhere)[0][..., self.effects.places]
+            part = self.effects.part(self.space)
+            scales = part.slopes(part.values(points))[0]
             pull = (points - found.prior.mean) @ np.linalg.inv(found.prior.cov)
             by_effects = slopes[..., len(self.shared) :] * scales - pull
             posteriors = nodes.refined(posteriors, points, found.shares, by_effects)
@@ -104,14 +101,13 @@ class Population(Objective):
         values, slopes = np.zeros((series, count)), np.zeros((series, count, len(self.by)))
         stale = np.ones(series, bool)
         if last is not None:
-            places, stale = nodes.moved(
-                last.places, nodes.under(prior, last.prior, self._aims(last))
-            )
+            aims = nodes.under(prior, last.prior, self._aims(last))
+            places, stale = nodes.moved(last.places, aims, nodes.slack(rule, last.shares))
             stale |= (x != last.x)[self.shared].any()
             values, slopes = last.values.copy(), last.slopes.copy()
         elif places is None:
             places = Law(np.tile(prior.mean, (series, 1)), np.tile(prior.cov, (series, 1, 1)))
-        for left in reversed(range(_ROUNDS)):
+        for done in range(_ROUNDS + 1):
             if stale.any():
                 runs = self._runs(x, places, stale)
                 found = apart.slopes(self.problem, *runs, self.by, values.size)
@@ -120,11 +116,13 @@ class Population(Objective):
             if not np.isfinite(values).any(1).all():
                 return None
             logs = values + nodes.log_ratios(rule, places, prior)
-            following, stale = nodes.moved(places, nodes.aimed(rule, places, logs))
-            if not (stale.any() and left):
+            totals, shares = nodes.integrated(rule, logs)
+            aims, step = nodes.aimed(rule, places, logs), 1.0 if done < _BOLD else 0.5
+            following, stale = nodes.moved(places, aims, nodes.slack(rule, shares), step)
+            if done == _ROUNDS or not stale.any():
                 break
             places = following
-        return Integral(x, prior, places, values, slopes, *nodes.integrated(rule, logs))
+        return Integral(x, prior, places, values, slopes, totals, shares)
 
     def scores(self, problem: Problem, x: np.ndarray) -> Scores:
         """Each series' scores by the method of `problem`, on the nodes that were last laid."""
