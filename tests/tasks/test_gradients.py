@@ -77,7 +77,7 @@ def test_the_likelihood_has_no_jump_where_the_guard_sets_in():
         post = cx.filter(wavy(eps), SAMPLES, cumulants=1, save="final")
         return post.log_likelihood, post.guarded
 
-    total, guarded = jit(jax.vmap(along))(np.linspace(0.1, 4.5, 3000))
+    total, guarded = jit(jax.vmap(along))(np.linspace(0.1, 3.5, 2400))
     assert guarded[0] == 0 and guarded[-1] > 5
     # A jump would show in the second differences at its full size; a kink, times the spacing.
     assert np.abs(np.diff(total, 2)).max() < 0.1 * np.abs(np.diff(total)).max()

@@ -75,7 +75,8 @@ def _across(
     elif templates.system.moving or request.rtol or request.solver is not None:
         watched = [template for template in templates.tensors if template.rank or request.rtol]
         fixed: tuple[Problem, Interval, Templates] = stop_gradient((problem, interval, templates))
-        allowed = request.rtol or suited_tolerance(*fixed, tolerance)
+        # The model's closures may hold parameters too.
+        allowed = request.rtol or stop_gradient(suited_tolerance(*fixed, tolerance))
         error = error_norm(fixed[2], watched, allowed, thin, request.rtol)
         wanted &= all_finite(templates)
         control = Control(error, first=stop_gradient(first_step(problem, interval, templates)))
