@@ -214,7 +214,7 @@ def test_fit_finds_the_maximum_and_filter_takes_it(run):
     assert fit["parameters"]["sigma"]["std_error"] == pytest.approx(error, rel=1e-2)
     result = run(FILTER, "--estimates", "fit.json", config=config)
     assert result.log_likelihood == pytest.approx(top, abs=2e-6)
-    Path("fit.json").write_text(json.dumps(fit | {"format_version": 3}))
+    Path("fit.json").write_text(json.dumps(fit | {"format_version": 4}))
     assert "Upgrade" in run(FILTER, "--estimates", "fit.json").err
 
 

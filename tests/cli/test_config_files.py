@@ -174,8 +174,7 @@ def test_each_example_builds(path):
     config = read_config(path)
     for method in filter(None, [config.method, config.compare.reference, *config.compare.methods]):
         assert make_method(method)[0].capabilities.rank >= 2
-        rehearse(
-            make_model(config, config.values, method), make_method(method)[0], config.data.inputs
-        )
+        rehearse(make_model(config, config.values, method), make_method(method)[0], config.inputs)
     model = make_model(config, config.values)
-    assert isinstance(model, cx.Model) and model.states == len(config.model.states)
+    assert isinstance(model, cx.DiscreteModel if config.model.shocks else cx.Model)
+    assert model.states == len(config.model.states)
