@@ -74,6 +74,19 @@ def test_a_trend_with_twelve_seasons():
     model = linear(theirs["transition"], shocks, theirs["design"], 0.3, 100 * np.eye(13))
     assert_as_statsmodels(model, ys, known)
 
+    def structural(sds):
+        shocks = theirs["selection"] * jnp.array([[sds[1], 0.001**0.5, 0.1]])
+        return linear(theirs["transition"], shocks, theirs["design"], sds[0], 100 * np.eye(13))
+
+    ys += np.cumsum(np.random.default_rng(1).normal(0, 0.3, 80))
+    fit = cx.fit(structural, cx.positive(np.ones(2)), cx.Samples(months, ys))
+    other = api.tsa.UnobservedComponents(ys, "local linear trend", seasonal=12, tolerance=0)
+    other.ssm.initialize_known(np.zeros(13), 100 * np.eye(13))
+    other.loglikelihood_burn = 0
+    best = other.fit_constrained({"sigma2.trend": 0.001, "sigma2.seasonal": 0.01}, disp=False)
+    assert fit.log_likelihood == pytest.approx(best.llf, abs=1e-3)
+    assert np.abs((fit.params - best.params[:2] ** 0.5) / fit.std_errors).max() < 0.05
+
 
 def turning(t, x, w, eps):
     """Its shocks are neither additive nor linear."""
