@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..._common.compile import jit
 from ..._runtime import batch
 from ..filter import filter, log_likelihood
-from .objective import FORWARD, Problem
+from .objective import FORWARD, Problem, select
 
 # Every call has the same number of runs, so it compiles once and its memory is bounded. On a CPU
 # that is this share of all, since most runs are soon done. A call has at least this many rows.
@@ -28,11 +28,6 @@ class Scores(NamedTuple):
     log_likelihood: Any
     error: Any
     flagged: Any
-
-
-def one_series(problem: Problem, index: Any) -> Any:
-    """Times and inputs that all series share are left as they are."""
-    return jax.tree.map(lambda x: jnp.asarray(x)[index] if x.ndim > 1 else x, problem.data)
 
 
 def slopes(
@@ -74,7 +69,7 @@ def side_by_side(task: Callable, problem: Problem, xs: Any, series: Any, *rest: 
 
     def local(pair: batch.Pair) -> batch.Pair:
         own, (problem, rest) = pair
-        return jax.vmap(lambda x, i: task(problem, x, one_series(problem, i), *rest))(*own), None
+        return jax.vmap(lambda x, i: task(problem, x, select(problem.data, i), *rest))(*own), None
 
     pair = (jnp.asarray(xs, float), series), (problem, rest)
     return (batch.on_devices(local, pair, problem.devices) if problem.devices else local(pair))[0]

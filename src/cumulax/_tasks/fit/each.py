@@ -24,7 +24,7 @@ from ..filter import DEFAULT
 from . import apart, parameters
 from .api import pose, require_eager
 from .batched_search import Found, search
-from .objective import Objective, Problem
+from .objective import Objective, Problem, select
 from .piloted import maximum
 from .progress import Trail, progress_bar
 from .quasi_newton import ENOUGH
@@ -134,7 +134,7 @@ def fit_each(
 
 def _finish_alone(problem: Problem, space: Space, found: Found, index: Any, steps: int) -> None:
     """The search of `cx.fit`, which can tell a bound or a flat direction from a saddle."""
-    data = jax.tree.map(lambda x: x[index] if x.ndim > 1 else x, problem.data)
+    data = select(problem.data, index)
     objective = Objective(dataclasses.replace(problem, data=data, devices=None), space)
     if not (start := objective.begin(found.x[index].copy())).ok:
         return

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from .population import Population
 
 def own_posteriors(problem: Problem, xs: np.ndarray, smoothed: bool) -> Posterior:
     """The batch's posterior, where each series has its own row of `xs`."""
-    post = side_by_side(_smoothed if smoothed else _filtered, problem, xs, np.arange(len(xs)))
+    post = side_by_side(_posterior, problem, xs, np.arange(len(xs)), smooth if smoothed else filter)
     return dataclasses.replace(post, ts=problem.data.ts, _labels=problem.data.labels)
 
 
@@ -42,14 +43,8 @@ def states(problem: Problem, xs: np.ndarray, smoothed: bool) -> Posterior:
     return post
 
 
-def _filtered(problem: Problem, x: Array, data: Any) -> Posterior:
-    options = {"throw": False, "fitted": True, **problem.options}
-    return filter(problem.model(x), data, problem.method, **options)
-
-
-def _smoothed(problem: Problem, x: Array, data: Any) -> Posterior:
-    options = {"throw": False, "fitted": True, **problem.options}
-    return smooth(problem.model(x), data, problem.method, **options)
+def _posterior(problem: Problem, x: Array, data: Any, task: Callable[..., Posterior]) -> Posterior:
+    return task(problem.model(x), data, problem.method, throw=False, fitted=True, **problem.options)
 
 
 def replicated(objective: Objective, x: np.ndarray, key: Array, count: int) -> Paths:

@@ -49,7 +49,7 @@ class Problem(eqx.Module):
 
     def loss(self, x: Any, paths: Any = None, throw: bool = False) -> Array:
         """The negative log-likelihood and log-prior: in all, or the share of the given paths."""
-        data = self.data if paths is None else _select(self.data, paths)
+        data = self.data if paths is None else select(self.data, paths)
         options = {"throw": throw, "devices": self.devices, **self.options}
         loss = -log_likelihood(self.model(x), data, self.method, **options)
         if self.log_prior is None:
@@ -75,7 +75,7 @@ def _prior_and_gradient(problem: Problem, x: Any) -> tuple[Array, Array]:
     return jax.value_and_grad(problem.prior)(x)
 
 
-def _select(data: AbstractData, paths: Any) -> AbstractData:
+def select(data: AbstractData, paths: Any) -> AbstractData:
     """The data of these paths. Times and inputs that all paths share are left as they are."""
     return jax.tree.map(lambda x: jnp.asarray(x)[paths] if x.ndim > 1 else x, data)
 
