@@ -1,85 +1,92 @@
-"""Each method's distance from the exact filter, and whether it ever fails, on simulated paths.
+"""Each method's distance from the exact filter or the signal, and whether it ever fails."""
 
-Usage: python benchmarks/accuracy.py [PART ...]
-"""
-
-import functools
-import sys
-import warnings
-
-import jax
+import jax.numpy as jnp
 import numpy as np
-from problems import CUBIC, EXACT, LORENZ_96, PAPER, PAPER_IN_LOGS, SAMPLED, path_errors, rms
-from timing import race
+from harness import Table, file
+from problems import (
+    CUBIC,
+    EXACT,
+    LORENZ_96,
+    PAPER,
+    PAPER_IN_LOGS,
+    SAMPLED,
+    means,
+    path_errors,
+    rms,
+    scalar,
+)
 
 import cumulax as cx
 
-MEAN_ONLY = {"cumulants": 1, "log_likelihood": False, "throw": False}
+HARD = {"The paper's, in logs": PAPER_IN_LOGS, "Cubic sensor": CUBIC, **SAMPLED}
+MODES = {
+    "benes": scalar(jnp.tanh, 1.0, lambda x: x, 6.0, 0.0, 0.25),
+    "double_well": scalar(lambda x: x - x**3, 0.7, lambda x: x, 1.0, 0.0, 0.5),
+    "square_sensor": scalar(lambda x: 0.1 - x / 2, 1.0, jnp.square, 0.3, 0.3, 1.0),
+    "cubic_sensor": scalar(lambda x: 0 * x, 0.4, lambda x: 0.8 * x**3, 2.0, 1.0, 0.04),
+}
 
 
-def orders() -> None:
-    """The paper's model: the mean of the paths' errors, and the cost of each order."""
+def orders() -> Table:
     data = PAPER_IN_LOGS.simulate(1000)[1]
-    exact = cx.filter(PAPER_IN_LOGS.model, data, EXACT, cumulants=1).mean
+    exact = means(PAPER_IN_LOGS, EXACT)(data)
+    yield "order", *range(1, 6)
     kinds = [(cx.SmallNoise, PAPER), (cx.Balanced, PAPER), (cx.Tracking, PAPER)]
     for kind, problem in [*kinds, (cx.Tracking, PAPER_IN_LOGS)]:
-        run = functools.partial(cx.filter, problem.model, data, **MEAN_ONLY)
-        for order in range(1, 6):
-            _, seconds, post = race({"": functools.partial(run, kind(order))}, 1)[""]
-            print(
-                f"{kind(order).label()}{', logs' * (problem is PAPER_IN_LOGS)}: error "
-                f"{path_errors(post.mean, exact).mean():.4f}, {(~post.result.ok).sum()} failed, "
-                f"{seconds:.2f} s",
-                flush=True,
-            )
+        errors = (path_errors(means(problem, kind(n))(data), exact).mean() for n in range(1, 6))
+        yield f"`{kind.__name__}`{' in logs' * (problem is PAPER_IN_LOGS)}", *errors
 
 
-def estimates() -> None:
-    """The default's error estimate beside its error, and its bands and residuals."""
+def estimates() -> Table:
     signal, data = PAPER_IN_LOGS.simulate(1000)
-    exact = cx.filter(PAPER_IN_LOGS.model, data, EXACT, cumulants=1).mean
-    for name, problem in (("paper", PAPER), ("paper in logs", PAPER_IN_LOGS)):
-        post = _compare(name, problem.model, data, exact)
-    rows = np.arange(100, 1001, 100)
-    band = jax.vmap(lambda *index: post.distribution(index).quantile(np.array([0.05, 0.95])))
-    paths, times = (index.ravel() for index in np.meshgrid(np.arange(1000), rows))
-    low, high = np.asarray(jax.jit(band)(paths, times)).reshape(-1, 2).T
-    inside = (low <= signal[paths, times, 0]) & (signal[paths, times, 0] <= high)
-    errors = post.residuals[:, 1:]
-    print(f"90% bands cover {inside.mean():.1%}; residuals {errors.mean():.4f}, {errors.var():.4f}")
-    for name, problem in SAMPLED.items():
-        data = problem.simulate(24)[1]
-        method = cx.Particles(10_000, key=jax.random.key(1))
-        _compare(name, problem.model, data, cx.filter(problem.model, data, method).mean)
+    exact = means(PAPER_IN_LOGS, EXACT)(data)
+    yield "", "error", "`error_estimate`", "90% bands cover", "residuals: mean and variance"
+    for name, problem in (("in logs", PAPER_IN_LOGS), ("plain", PAPER)):
+        post = cx.filter(problem.model, data, cumulants="all")
+        low, high = post.quantile([0.05, 0.95])
+        inside, residuals = ((low <= signal) & (signal <= high))[:, 1:], post.residuals[:, 1:]
+        sizes = rms(post.mean - exact), rms(post.error_estimate)
+        yield name, *sizes, f"{inside.mean():.1%}", (residuals.mean(), f"{residuals.var():.4f}")
 
 
-def _compare(name: str, model: cx.Model, data: object, exact: object) -> cx.Posterior:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        post = cx.filter(model, data, cumulants="all")
-    sizes = f"error {rms(post.mean - exact):.4f}, estimate {rms(post.error_estimate):.4f}"
-    print(f"{name}: {sizes}, warnings {[str(warning.message) for warning in caught]}", flush=True)
-    return post
-
-
-def safety() -> None:
-    """Failures, and the mean error from the signal with its standard error."""
-    cases = {"paper in logs": PAPER_IN_LOGS, "cubic sensor": CUBIC, **SAMPLED}
-    for name, problem in (cases | {"Lorenz-96": LORENZ_96}).items():
+def safety() -> Table:
+    yield "order", 1, 2, 3, 4, "3, smoothed", "standard error"
+    for name, problem in (HARD | {"Lorenz-96": LORENZ_96}).items():
         paths, highest = (50, 3) if problem is LORENZ_96 else (1000, 4)
         signal, data = problem.simulate(paths, seed=11)
-        for order in range(1, highest + 1):
-            post = cx.filter(problem.model, data, cx.Tracking(order), **MEAN_ONLY)
-            errors = path_errors(post.mean, signal)
-            print(
-                f"{name}, order {order}: {errors.mean():.4f} ± {errors.std() / paths**0.5:.4f}, "
-                f"{(~post.result.ok).sum()} failed, guarded {post.guarded.mean():.0f}",
-                flush=True,
-            )
+        found = [means(problem, cx.Tracking(n))(data) for n in range(1, highest + 1)]
+        found.append(cx.smooth(problem.model, data, throw=False).mean)
+        errors = [path_errors(mean, signal) for mean in found]
+        *filtered, smoothed = (f"{each.mean():.3f}" for each in errors)
+        yield name, *filtered, *[""] * (4 - highest), smoothed, errors[0].std() / paths**0.5
 
 
-PARTS = {part.__name__: part for part in (orders, estimates, safety)}
+def modes() -> Table:
+    known = np.load(file("modes.npz"))
+    yield "", "method", "mean, in sd", "smoothed", "log-likelihood", "estimate over error"
+    for name, model in MODES.items():
+        data = cx.Samples(known[f"{name}_ts"], known[f"{name}_ys"].reshape(24, -1, 1))
+        keys = "mean", "sd", "smoothed_mean", "smoothed_sd"
+        mean, sd, later, later_sd = (known[f"{name}_{key}"].reshape(24, -1, 1) for key in keys)
+        for method, label in ((cx.Mixture(24), "`Mixture(24)`"), (cx.Tracking(), "`Tracking(3)`")):
+            post, smoothed = cx.filter(model, data, method), cx.smooth(model, data, method)
+            errors = rms((post.mean - mean) / sd), rms((smoothed.mean - later) / later_sd)
+            gap = np.abs(post.log_likelihood - known[f"{name}_log_likelihood"]).mean()
+            title = name.replace("_", " ").replace("benes", "Beneš")
+            yield title, label, *errors, gap, rms(post.error_estimate / sd) / errors[0]
 
-if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+
+def smoother() -> Table:
+    known = np.load(file("ait_sahalia.npz"))
+    model = cx.Model(
+        lambda t, u, a: PAPER.model.drift(t, jnp.exp(u), a) / jnp.exp(u) - jnp.exp(u) / 8,
+        lambda t, u, a: 0.5 * jnp.exp(u / 2)[:, None],
+        lambda t, u, a: jnp.exp(-0.5 * jnp.exp(u)),
+        noise=0.2,
+        x0=[0.0],
+    )
+    yield "order", "error of the mean", "relative error of the variance"
+    for order in (1, 2, 3):
+        post = cx.smooth(model, cx.Increments(known["ts"], known["dY"]), cx.Tracking(order))
+        ratio = post.cov[:, 1:, 0, 0] / known["smoothed_var_of_log"][:, 1:]
+        yield order, rms(post.mean[..., 0] - known["smoothed_mean_of_log"]), rms(ratio - 1)

@@ -12,7 +12,6 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import timed
 from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem, likelihood, lorenz_96, ring
 
 import cumulax as cx
@@ -42,8 +42,8 @@ def counts(kind: str) -> Problem:
     return Problem(model, np.arange(100.0), kind)
 
 
-def gradient() -> Callable:
-    both = jax.jit(jax.value_and_grad(likelihood(LORENZ)))
+def gradient(problem: Problem, *method: Any) -> Callable:
+    both = jax.jit(jax.value_and_grad(likelihood(problem, *method)))
     return lambda: both(jnp.ones(3))
 
 
@@ -57,8 +57,10 @@ CASES: dict[str, Callable[[], Callable]] = {
     "lorenz": lambda: task(cx.filter, LORENZ, 240),
     "one-series": lambda: task(cx.filter, PENDULUM, None),
     "smoother": lambda: task(cx.smooth, PENDULUM, 240),
-    "gradient": gradient,
+    "gradient": lambda: gradient(LORENZ),
     "mixture": lambda: task(cx.filter, PENDULUM, 48, cx.Mixture()),
+    "mixture-one-series": lambda: task(cx.filter, LORENZ, None, cx.Mixture()),
+    "mixture-gradient": lambda: gradient(LORENZ, cx.Mixture()),
     "counts": lambda: task(cx.filter, counts("samples"), 240),
     "totals": lambda: task(cx.filter, counts("totals"), 48, cx.Tracking(2)),
     "five-states": lambda: task(cx.filter, lorenz_96(5), 32, **MEAN),
@@ -74,9 +76,7 @@ def measure(name: str) -> list[float]:
     """The first call, which compiles, and the best of the later ones."""
     call, times = CASES[name](), []
     while len(times) <= REPEATS or sum(times[1:]) < 0.5:
-        start = time.process_time()
-        jax.block_until_ready(call())
-        times.append(time.process_time() - start)
+        times.append(timed(call)[1])
     return [times[0], min(times[1:])]
 
 

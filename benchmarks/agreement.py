@@ -1,4 +1,4 @@
-"""Which backend serves each example config, and how far the kernel is from XLA there.
+"""A check: which backend serves each example config, and how far the kernel is from XLA there.
 
 Usage: python benchmarks/agreement.py FOLDER [CONFIG ...], where FOLDER holds the real data.
 """

@@ -1,21 +1,14 @@
-"""Drawn paths and forecast bands: their accuracy, calibration and cost.
+"""Drawn paths and forecast bands: their accuracy, calibration and cost."""
 
-python benchmarks/draws.py wells hard.npz
-python benchmarks/draws.py lorenz
-python benchmarks/draws.py ranks
-"""
-
-import resource
-import sys
 from typing import Any
 
 import families
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import Table, peak, race
 from problems import SAMPLED
 from scipy import linalg, stats
-from timing import device, race
 
 import cumulax as cx
 
@@ -39,8 +32,8 @@ def _changes_on_a_grid(ts: np.ndarray, ys: np.ndarray, diffusion: float, noise: 
     return total
 
 
-def wells(file: Any) -> None:
-    series, found = families.stored(file, "wells"), []
+def wells() -> Table:
+    series, found = families.stored("wells"), []
     for ys, settings in zip(series.ys, series.ab, strict=True):
         model, data = families.REFERENCE["wells"].model(settings), cx.Samples(series.ts, ys)
         drawn = cx.sample_posterior(model, data, cx.Mixture(), key=KEY, count=2048, throw=False)
@@ -48,13 +41,11 @@ def wells(file: Any) -> None:
         found.append((changes, _changes_on_a_grid(series.ts, ys, *settings)))
     own, exact = np.array(found).T
     share = np.abs(own - exact) / (0.05 * exact + 0.05)
-    print(f"changes of well: {own.mean():.3f} against {exact.mean():.3f} on average")
-    print(
-        f"beyond 5% plus 0.05: {(share > 1).sum()} of {len(share)}, at most {share.max():.2f} times"
-    )
+    yield "changes of well", "by a grid", "series beyond 5% plus 0.05"
+    yield f"{own.mean():.3f}", f"{exact.mean():.3f}", (share > 1).sum()
 
 
-def lorenz() -> None:
+def lorenz() -> Table:
     model, data = SAMPLED["Lorenz-63"].model, SAMPLED["Lorenz-63"].simulate(None)[1]
 
     def draw(count: int) -> Any:
@@ -62,17 +53,16 @@ def lorenz() -> None:
 
     found = race({"smooth": lambda: cx.smooth(model, data), "draw": lambda: draw(1000)}, 5)
     smooth, drawn = found["smooth"], found["draw"]
-    print(f"1,000 draws: {1e3 * drawn.best:.0f} ms, {drawn.best / smooth.best:.1f} times smoothing")
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak()
     states, sd = np.asarray(draw(50_000)), np.sqrt(np.diagonal(smooth.value.cov, 0, 1, 2))
-    growth = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-    print(f"50,000 draws: the peak rose by {growth / (4 / 3 * states.nbytes):.1f} times the result")
+    growth = 1e9 * (peak() - before) / (4 / 3 * states.nbytes)
     gaps = (states.mean(0) - smooth.value.mean) / sd, states.std(0) / sd - 1
-    print("the worst mean and sd, in sd:", *(f"{np.abs(gap).max():.3f}" for gap in gaps))
+    yield "time of 1,000, over smoothing", "memory of 50,000, over the result", "worst mean and sd"
+    yield drawn.best / smooth.best, growth, tuple(np.abs(gap).max() for gap in gaps)
 
 
 CALIBRATED = {
-    "counts": (
+    "Counts of a wandering rate": (
         cx.Model(
             lambda t, x, args: -0.3 * x,
             lambda t, x, args: jnp.full((1, 1), 0.5),
@@ -83,8 +73,8 @@ CALIBRATED = {
         ),
         0.5,
     ),
-    "pendulum": (SAMPLED["pendulum"].model, 0.05),
-    "Ricker, in logs": (
+    "Pendulum": (SAMPLED["pendulum"].model, 0.05),
+    "Ricker's map, in logs": (
         cx.DiscreteModel(
             lambda t, x, w, args: x * jnp.exp(1.5 * (1 - x) + 0.2 * w),
             lambda t, x, args: x,
@@ -104,7 +94,8 @@ def _ranks(truth: Any, drawn: Any) -> np.ndarray:
     return (below + RNG.random(below.shape) * (tied + 1)) / (drawn.shape[1] + 1)
 
 
-def ranks() -> None:
+def ranks() -> Table:
+    yield "", "p: the maximum, and its time", "states covered", "values covered", "by simulation"
     for name, (model, gap) in CALIBRATED.items():
         ts = gap * np.arange(1, 36)
         signal, whole = cx.simulate(model, ts, key=jax.random.key(0), paths=500, kind="samples")
@@ -123,15 +114,5 @@ def ranks() -> None:
         # A tie with an end of the band counts as half inside.
         ends = ahead.observation_quantile([0.05, 0.95])
         inside = (np.sign(whole.ys[:, 30:] - ends[0]) + np.sign(ends[1] - whole.ys[:, 30:])) / 2
-        print(
-            f"{name}: p = {tests[0].pvalue:.2f} for the maximum, {tests[1].pvalue:.2f} for its "
-            f"time; 90% bands cover {((low < later) & (later < high)).mean():.1%} of states and "
-            f"{inside.mean():.1%} of values, and simulated ones "
-            f"{(abs(places - 0.5) < 0.45).mean():.1%}",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    print(device())
-    {"wells": wells, "lorenz": lorenz, "ranks": ranks}[sys.argv[1]](*sys.argv[2:])
+        covered = (low < later) & (later < high), inside, abs(places - 0.5) < 0.45
+        yield name, tuple(test.pvalue for test in tests), *(f"{x.mean():.1%}" for x in covered)

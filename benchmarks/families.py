@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import file
 
 import cumulax as cx
 
@@ -94,17 +94,17 @@ REFERENCE = {
 }
 # These are simulated here. With each go the ranges of a and b, and the filter that is the referee.
 SIMULATED = {
-    "saturating": (
+    "A saturating sensor": (
         Family(
             lambda x, a, b: -0.3 * x, _additive, lambda x, a, b: jnp.tanh(x), _gaussian, 0.0, 0.25
         ),
         [(0.15, 1.0), (0.08, 0.4)], cx.Grid((-9, 9), 451),
     ),
-    "phase": (
+    "A slipping phase": (
         Family(lambda x, a, b: -jnp.sin(x), _additive, _seen, _gaussian, 0.0, 0.1),
         [(0.3, 1.5), (0.5, 2.5)], cx.Grid((-32, 32), 451),
     ),
-    "oscillator": (
+    "A Duffing oscillator, two states": (
         Family(
             lambda x, a, b: jnp.stack([x[1], -x[0] - 0.5 * x[0] ** 3 - 0.5 * x[1]]),
             lambda x, a, b: a * jnp.diag(jnp.array([0.3, 1.0])), _seen, _gaussian, [1.0, 0.0], 0.1,
@@ -115,13 +115,13 @@ SIMULATED = {
 # fmt: on
 
 
-def stored(path: Path, name: str) -> Series:
-    with np.load(path) as file:
-        ts, ys, ab, mean, sd, total = (file[f"{name}_{field}"] for field in Series._fields)
+def stored(name: str) -> Series:
+    with np.load(file("hard.npz")) as known:
+        ts, ys, ab, mean, sd, total = (known[f"{name}_{field}"] for field in Series._fields)
     return Series(ts, ys, ab, mean.reshape(*ys.shape[:2], -1), sd.reshape(*ys.shape[:2], -1), total)
 
 
-def simulated(name: str, seed: int) -> Series:
+def simulated(name: str, seed: int = 0) -> Series:
     """a rises evenly through its range, and b is drawn from its own."""
     family, (a, b), referee = SIMULATED[name]
     draws = np.random.default_rng(seed).uniform(*b, SETTINGS)

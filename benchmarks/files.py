@@ -1,8 +1,9 @@
-"""The command line on large files, and on requests past its limits under a 2 GB cap on memory.
+"""The command line on large files. It needs Linux, and 600 MB of room for temporary files.
 
-Usage: python benchmarks/files.py. It needs Linux, and 600 MB of room for temporary files.
+Run as a script, it checks that requests past the limits are refused under a 2 GB cap on memory.
 """
 
+import contextlib
 import os
 import resource
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from harness import Table
 
 from cumulax._common.text import limits
 
@@ -90,19 +92,19 @@ def refusals() -> None:
         print(f"{name:24}{seconds:5.1f} s  exit {code}  {said[:110]}", flush=True)
 
 
-def growth() -> None:
-    Path("model.toml").write_text(CONFIG, "utf-8")
-    for rows in (10**3, 10**5, 10**6, 2 * 10**6):
-        ts = np.arange(rows) / 10
-        ys = 0.5 * np.sin(ts) + 0.2 * np.random.default_rng(0).standard_normal(rows)
-        pd.DataFrame({"time": ts, "y": ys}).to_csv("data.csv", index=False)
-        seconds, peak, code, said = run(FILTER)
-        print(f"{rows:>9,} rows {seconds:6.1f} s {peak:5.2f} GB  exit {code}  {said}", flush=True)
+def growth() -> Table:
+    yield "rows", "s", "peak GB"
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("model.toml").write_text(CONFIG, "utf-8")
+        for rows in (10**3, 10**5, 10**6, 2 * 10**6):
+            ts = np.arange(rows) / 10
+            ys = 0.5 * np.sin(ts) + 0.2 * np.random.default_rng(0).standard_normal(rows)
+            pd.DataFrame({"time": ts, "y": ys}).to_csv("data.csv", index=False)
+            seconds, peak, code, said = run(FILTER)
+            assert not code, said
+            yield rows, seconds, peak
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        # A child's peak memory counts its parent's, so the large texts come last.
-        growth()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         refusals()

@@ -1,18 +1,15 @@
-"""Compile for GPUs that are only described, and count launches, registers and spills. Nothing runs.
+"""Compile for a GPU that is only described, and count launches, registers and spills.
 
-Usage: JAX_PLATFORMS=cpu python benchmarks/gpu.py, with the `described-gpu` extra.
+Nothing runs. It needs the `described-gpu` extra.
 """
 
-import argparse
-import itertools
 import sys
 from pathlib import Path
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from problems import PAPER, PAPER_IN_LOGS, SAMPLED, Problem
+from harness import Table
+from problems import LORENZ_96, PAPER, PAPER_IN_LOGS, SAMPLED, Problem
 
 import cumulax as cx
 
@@ -29,55 +26,35 @@ def with_outliers(problem: Problem) -> Problem:
 
 
 CASES = {
-    "paper": lambda: (PAPER, cx.SmallNoise(3)),
-    "logs": lambda: (PAPER_IN_LOGS, cx.Tracking(3)),
-    "pendulum": lambda: (PENDULUM, cx.Tracking(3)),
-    "lorenz": lambda: (SAMPLED["Lorenz-63"], cx.Tracking(3)),
-    "mixture": lambda: (PENDULUM, cx.Mixture()),
-    "law": lambda: (with_outliers(PENDULUM), cx.Tracking(3)),
+    "The paper's model, `SmallNoise(3)`": (PAPER, cx.SmallNoise(3)),
+    "The paper's model in logs": (PAPER_IN_LOGS, cx.Tracking(3)),
+    "Pendulum": (PENDULUM, cx.Tracking(3)),
+    "The same with Student's noise": (with_outliers(PENDULUM), cx.Tracking(3)),
+    "Pendulum, `Mixture()`": (PENDULUM, cx.Mixture()),
+    "Lorenz-63": (SAMPLED["Lorenz-63"], cx.Tracking(3)),
 }
-CHOICES = {
-    "cases": list(CASES),
-    "backends": ["kernel", "xla"],
-    "tasks": ["filter", "smooth", "gradient"],
-    "devices": ["H100", "T4"],
-}
+TASKS = "filter", "smooth", "gradient"
 
 
-def in_this_precision(model: cx.Model) -> cx.Model:
-    return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)) if eqx.is_array(x) else x, model)
-
-
-def measure(case: str, backend: str, task: str, devices: list[str]) -> None:
-    problem, method = CASES[case]()
+def _lowered(problem: Problem, method: Any, task: str, backend: str) -> Any:
     kind = cx.Increments if problem.kind == "increments" else cx.Samples
-
-    def of(rows: int) -> tuple:
-        ts = problem.ts[0] + (problem.ts[1] - problem.ts[0]) * np.arange(rows)
-        return described.task(task, in_this_precision(problem.model), ts, kind, method, backend)
-
-    short = of(100)
-    for device in devices:
-        lowered = described.lowered(device, *short)
-        found = described.launches(lowered.compile().as_text(), 100)
-        # With checkpoints the rows come in blocks, so no loop can be told to be that of the rows.
-        row = found.row or "uncounted"
-        words = f"{row} launches in a row of one step, {found.step} in each further step"
-        if backend == "kernel":
-            kernels = described.assembled(lowered.as_text(), device)
-            words = f"{found.total} launches; {kernels}"
-            if device == devices[0]:
-                longer = described.lowered(device, *of(1000)).compile().as_text()
-                words += f"; {described.launches(longer, 1000).total} launches for 1,000 rows"
-        print(f"{case}, {task}, {backend}, {device}: {words}", flush=True)
+    ts = problem.ts[0] + (problem.ts[1] - problem.ts[0]) * np.arange(100)
+    return described.lowered(
+        "H100", *described.task(task, problem.model, ts, kind, method, backend)
+    )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, choices in CHOICES.items():
-        parser.add_argument(f"--{name}", nargs="+", choices=choices, default=choices)
-    parser.add_argument("--float32", action="store_true")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", not options.float32)
-    for chosen in itertools.product(options.cases, options.backends, options.tasks):
-        measure(*chosen, options.devices)
+def _on_the_kernel(problem: Problem, method: Any, task: str) -> str:
+    lowered = _lowered(problem, method, task, "kernel")
+    launches = described.launches(lowered.compile().as_text(), 100).total
+    largest = max(described.assembled(lowered.as_text(), "H100"), key=lambda each: each.spilled)
+    return f"{launches}; {largest.registers}; {largest.spilled:,}"
+
+
+def counts() -> Table:
+    yield "", "XLA: launches in a row", "in each further step", "kernel: filter", *TASKS[1:]
+    for name, case in (CASES | {"Lorenz-96, 10 states": (LORENZ_96, cx.Tracking(3))}).items():
+        found = described.launches(_lowered(*case, "filter", "xla").compile().as_text(), 100)
+        tasks = TASKS if name in CASES else TASKS[:1]
+        cells = (_on_the_kernel(*case, task) if task in tasks else "" for task in TASKS)
+        yield name, found.row, found.step, *cells

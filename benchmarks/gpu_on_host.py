@@ -1,4 +1,4 @@
-"""Run the modules that `gpu.py` compiles on the host, thread by thread, and compare them with XLA.
+"""A check: run the modules that `gpu.py` compiles on the host, and compare them with XLA.
 
 Usage: python benchmarks/gpu_on_host.py. It needs no GPU, and none of NVIDIA's packages.
 """
@@ -6,9 +6,11 @@ Usage: python benchmarks/gpu_on_host.py. It needs no GPU, and none of NVIDIA's p
 import argparse
 import itertools
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from gpu import CASES, CHOICES, described, in_this_precision
+from gpu import CASES, TASKS, described
 from on_the_host import emulated
 
 from cumulax._runtime.agreement import difference
@@ -17,14 +19,17 @@ PATHS, ROWS = 65, 20
 
 
 def compare(case: str, task: str, double: bool) -> None:
-    problem, method = CASES[case]()
+    problem, method = CASES[case]
     data = problem._replace(ts=problem.ts[:ROWS]).simulate(PATHS)[1]
     values = np.array(data.values)
     if task != "gradient":
         values[0, ROWS // 2] = 1e200 if double else 1e30
 
     def on(backend: str) -> object:
-        given = in_this_precision(problem.model), problem.ts[:ROWS], type(data), method, backend
+        model = jax.tree.map(
+            lambda x: jnp.asarray(np.asarray(x)) if eqx.is_array(x) else x, problem.model
+        )
+        given = model, problem.ts[:ROWS], type(data), method, backend
         function, eps, _ = described.task(task, *given)
         return jax.block_until_ready(jax.jit(function)(eps, values))
 
@@ -39,9 +44,7 @@ def compare(case: str, task: str, double: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("cases", "tasks"):
-        parser.add_argument(f"--{name}", nargs="+", choices=CHOICES[name], default=CHOICES[name])
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
-    for chosen in itertools.product(options.cases, options.tasks):
+    for chosen in itertools.product(CASES, TASKS):
         compare(*chosen, not options.float32)

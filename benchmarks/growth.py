@@ -1,32 +1,27 @@
-"""What grows with more sensors, with new lengths of series, and with ever new models.
+"""What grows with more sensors, paths and rows, with new lengths, and with ever new models."""
 
-python benchmarks/growth.py [sensors] [lengths] [models]
-"""
-
-import sys
-import time
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
-from problems import SAMPLED
+from harness import Table, peak, race, timed
+from problems import PAPER, PAPER_IN_LOGS, SAMPLED, likelihood, means, scalar
 
 import cumulax as cx
 
+ON_THE_PAPER = {
+    "`SmallNoise(3)`": (PAPER, cx.SmallNoise(3)),
+    "`Tracking(3)` in logs": (PAPER_IN_LOGS, cx.Tracking(3)),
+}
 
-def seconds(call: Callable) -> float:
-    start = time.process_time()
-    jax.block_until_ready(call().mean)
-    return time.process_time() - start
 
-
-def sensors() -> None:
-    """Two states, on 16 paths of 50 rows, with the default method and outputs."""
+def sensors() -> Table:
+    yield "sensors", "µs per path and row, with 50", "with 500", "ratio"
     kinds = {"linear": (jnp.asarray, 0.5), "tanh": (jnp.tanh, 0.5)}
     for name, (link, noise) in (kinds | {"Poisson": (jnp.exp, cx.noise.Poisson())}).items():
-        times = []
+        calls = {}
         for count in (50, 500):
             weights = np.random.default_rng(0).normal(0, 0.5, (count, 2))
             model = cx.Model(
@@ -39,45 +34,56 @@ def sensors() -> None:
             )
             key, ts = jax.random.key(0), 0.2 * np.arange(50)
             data = cx.simulate(model, ts, key=key, paths=16, kind="samples")[1]
-            first, *later = (seconds(lambda: cx.filter(model, data)) for _ in range(4))  # noqa: B023
-            times.append(min(later))
-            print(
-                f"{name}, {count}: first call {first:.1f} s, {1e6 * min(later) / 800:.0f} µs a row"
-            )
-        print(f"{name}: {times[1] / times[0]:.1f} times as long", flush=True)
+            calls[count] = functools.partial(cx.filter, model, data)
+        few, many = (1e6 * timing.best / 800 for timing in race(calls).values())
+        yield name, few, many, many / few
 
 
-def lengths() -> None:
-    """Twenty new lengths from 20 to 500, beside the first call."""
-    model, random = SAMPLED["pendulum"].model, np.random.default_rng(0)
+def batches() -> Table:
+    yield "", "10 times the paths", "10 times the steps", "float32's worst row, in sd"
+    data = PAPER_IN_LOGS.simulate(1000)[1]
+    sd = np.sqrt(cx.filter(PAPER_IN_LOGS.model, data).cov)[:, 1:, 0]
+    wider = cx.Increments(data.ts, np.tile(data.dY, (10, 1, 1)))
+    longer = cx.Increments(0.01 * np.arange(10_001), np.tile(data.dY, (1, 10, 1)))
+    for name, (problem, method) in ON_THE_PAPER.items():
+        run = means(problem, method)
+        calls = {k: functools.partial(run, each) for k, each in enumerate((data, wider, longer))}
+        base, *larger = race(calls, 2).values()
+        with jax.enable_x64(False):
+            model = jax.tree.map(lambda x: x if callable(x) else jnp.float32(x), problem.model)
+            rounded = cx.Increments(data.ts, np.asarray(data.dY))
+            single = np.asarray(means(problem._replace(model=model), method)(rounded))
+        error = np.abs(single - np.asarray(base.value))[:, 1:] / sd
+        yield name, *(timing.best / base.best for timing in larger), error.max()
 
+
+def memory() -> Table:
+    yield "", "MB"
+    run = jax.jit(lambda data: cx.filter(PAPER.model, data, cx.Balanced(2), save="final").mean)
+    for steps in (1000, 10_000):
+        data = cx.Increments(0.01 * np.arange(steps + 1), np.zeros((1000, steps, 1)))
+        used = run.lower(data).compile().memory_analysis().temp_size_in_bytes
+        yield f'Working memory with `save="final"`, for 1,000 paths of {steps:,} steps', used / 1e6
+    del data
+    problem = SAMPLED["Lorenz-63"]._replace(ts=0.01 * np.arange(1, 100_001))
+    jax.jit(jax.grad(likelihood(problem)))(jnp.ones(3)).block_until_ready()
+    yield "The process's peak, for a gradient through 100,000 samples of Lorenz-63", 1e3 * peak()
+
+
+def lengths() -> Table:
     def call(rows: int) -> float:
         data = cx.Samples(0.05 * np.arange(rows), np.sin(np.cos(0.14 * np.arange(rows))))
-        return seconds(lambda: cx.filter(model, data))
+        return timed(lambda: cx.filter(SAMPLED["pendulum"].model, data))[1]
 
-    first = call(100)
-    total = sum(map(call, random.permutation(np.arange(20, 501))[:20]))
-    print(f"first call {first:.1f} s; twenty new lengths take {total / first:.1f} times that")
+    yield "the first call, s", "twenty new lengths from 20 to 500, s in all"
+    yield call(100), sum(map(call, np.random.default_rng(0).permutation(np.arange(20, 501))[:20]))
 
 
-def models() -> None:
-    """The resident memory while 500 different models are filtered."""
-    data = cx.Samples([0.0, 1.0], [0.1, 0.2])
+def models() -> Table:
+    data, counts, held = cx.Samples([0.0, 1.0], [0.1, 0.2]), (1, 50, 100, 200, 300, 400, 500), []
     for count in range(1, 501):
-        model = cx.Model(
-            lambda t, x, args, rate=count / 500: -rate * jnp.sin(x),
-            lambda t, x, args: jnp.eye(1),
-            lambda t, x, args: x,
-            1.0,
-            [0.0],
-        )
+        model = scalar(lambda x, rate=count / 500: -rate * jnp.sin(x), 1.0, lambda x: x, 1.0, 0, 1)
         cx.filter(model, data, cx.Tracking(1), cumulants=1)
-        if count in (1, 50) or not count % 100:
-            print(f"{count} models: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
-
-
-PARTS = {part.__name__: part for part in (sensors, lengths, models)}
-
-if __name__ == "__main__":
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+        held.append(psutil.Process().memory_info().rss / 1e6)
+    yield "different models filtered", *counts
+    yield "resident memory, MB", *(held[count - 1] for count in counts)

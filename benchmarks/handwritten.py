@@ -4,12 +4,13 @@ That filter keeps the nine distinct moments as scalars, and takes five classical
 for each row. It is what someone in a hurry would write in place of a library.
 """
 
+import functools
 from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-from problems import SAMPLED, Problem, path_errors
-from timing import device, race
+from harness import Table, race
+from problems import SAMPLED, Problem, means, path_errors
 
 import cumulax as cx
 
@@ -58,20 +59,14 @@ def extended_kalman(problem: Problem, ys: jax.Array) -> jax.Array:
     return jax.lax.scan(row, tuple(jnp.full(len(ys), m) for m in start), ys.T)[1].swapaxes(0, 1)
 
 
-def main() -> None:
+def lorenz() -> Table:
     problem = SAMPLED["Lorenz-63"]
     signal, data = problem.simulate(PATHS)
     by_hand = jax.jit(lambda ys: extended_kalman(problem, ys[..., 0]))
     calls = {"by hand": lambda: by_hand(data.values)}
-    for method in (cx.Tracking(1), cx.Tracking(3)):
-        calls[method.label()] = lambda method=method: (
-            cx.filter(problem.model, data, method, cumulants=1, log_likelihood=False).mean
-        )
-    print(device())
-    for name, timing in race(calls, rounds=20).items():
-        each, error = timing.best / data.values.size, path_errors(timing.value, signal).mean()
-        print(f"{name}: {1e6 * each:.2f} µs per path and row, {error:.2f} from the signal")
-
-
-if __name__ == "__main__":
-    main()
+    for order in (1, 3):
+        calls[f"`Tracking({order})`"] = functools.partial(means(problem, cx.Tracking(order)), data)
+    timings = race(calls, rounds=20).values()
+    yield "", *calls
+    yield "µs per path and row", *(1e6 * each.best / data.values.size for each in timings)
+    yield "error from the signal", *(path_errors(each.value, signal).mean() for each in timings)

@@ -1,18 +1,12 @@
-"""Discrete-time models: against exact references, dynamax's filters, and a grid for leverage.
+"""Discrete-time models: against exact references, dynamax's filters, and a grid for leverage."""
 
-python benchmarks/maps.py references maps.npz
-python benchmarks/maps.py peers
-python benchmarks/maps.py leverage
-"""
-
-import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import Table, file, race
 from problems import path_errors
-from timing import device, race
 
 import cumulax as cx
 
@@ -34,8 +28,9 @@ RICKER = cx.DiscreteModel(
 )
 
 
-def references(file: str) -> None:
-    known = np.load(file)
+def references() -> Table:
+    known = np.load(file("maps.npz"))
+    yield "", "method", "mean, in sd", "its worst row", "log-likelihood: mean and worst"
     for name, model, method in (
         ("ricker", RICKER, cx.Tracking(3)),
         ("ricker", RICKER, cx.Grid((-70, 6), 2500)),
@@ -45,11 +40,11 @@ def references(file: str) -> None:
         ys, mean, sd = (known[f"{name}_{key}"].reshape(20, 50, 1) for key in ("ys", "mean", "sd"))
         post = cx.filter(model, cx.Samples(known["ts"], ys), method, throw=False)
         gap = np.abs(post.log_likelihood - known[f"{name}_log_likelihood"])
-        print(
-            f"{name}, {method.label()}: {path_errors(post.mean / sd, mean / sd).mean():.4f} sd, "
-            f"worst row {np.abs((post.mean - mean) / sd).max():.3f}, log-likelihood "
-            f"{gap.mean():.4f}, worst {gap.max():.4f}; {np.sum(~post.result.ok)} failed"
+        errors = (
+            path_errors(post.mean / sd, mean / sd).mean(),
+            np.abs((post.mean - mean) / sd).max(),
         )
+        yield name.capitalize(), f"`{method.label()}`", *errors, (gap.mean(), gap.max())
 
 
 def _swing(x: Any) -> Any:
@@ -59,8 +54,8 @@ def _swing(x: Any) -> Any:
     return jnp.concatenate([angles + 0.3 * speeds, speeds])
 
 
-def peers() -> None:
-    from dynamax import nonlinear_gaussian_ssm as dynamax
+def peers() -> Table:
+    from cd_dynamax.dynamax import nonlinear_gaussian_ssm as dynamax
 
     spread, start, prior = np.array([0.02, 0.02, 0.1, 0.1]), np.array([1.2, -0.6, 0, 0]), 0.04
     model = cx.DiscreteModel(
@@ -90,15 +85,15 @@ def peers() -> None:
         for name, run in filters.items()
     }
     for order in (1, 3):
-        calls[f"Tracking({order})"] = lambda ys, order=order: (
+        calls[f"`Tracking({order})`"] = lambda ys, order=order: (
             cx.filter(model, data, cx.Tracking(order), cumulants=1, log_likelihood=False).mean
         )
     found = race({name: lambda call=call: call(data.ys) for name, call in calls.items()}, 5)
     many = cx.Particles(100_000, key=jax.random.key(1))
     exact = cx.filter(model, cx.Samples(data.ts, data.ys[:8]), many).mean
-    for name, timing in found.items():
-        error = path_errors(timing.value[:8], exact).mean()
-        print(f"{name}: {1e3 * timing.best:.1f} ms, {error:.4f} from the particles")
+    yield "", *found
+    yield "ms for 240 series of 100 steps", *(1e3 * each.best for each in found.values())
+    yield "error", *(path_errors(each.value[:8], exact).mean() for each in found.values())
 
 
 def _with_leverage(p: Any) -> cx.DiscreteModel:
@@ -130,28 +125,19 @@ def _on_a_grid(p: Any, returns: Any) -> Any:
     return jax.lax.scan(row, step * pdf(h, mu, sigma / jnp.sqrt(1 - phi**2)), returns)[1].sum()
 
 
-def leverage() -> None:
+def leverage() -> Table:
     truth = {"mu": -0.5, "phi": 0.97, "rho": -0.6, "sigma": 0.2}
-    states, data = cx.simulate(_with_leverage(truth), np.arange(2000.0), key=jax.random.key(0))
-    returns, h = data.ys[:, 0], states[:, 0]
-    shocks = returns[:-1] * np.exp(-h[:-1] / 2), h[1:] - truth["phi"] * h[:-1]
-    print(f"simulated correlation {np.corrcoef(*shocks)[0, 1]:.3f}")
+    data = cx.simulate(_with_leverage(truth), np.arange(2000.0), key=jax.random.key(0))[1]
     start = {"mu": 0.0, "phi": cx.bounded(0.9, -1, 1), "rho": cx.bounded(0.0, -1, 1)}
     fit = cx.fit(_with_leverage, start | {"sigma": cx.positive(0.3)}, data)
-    print(fit.summary())
 
     def exact(x: Any) -> Any:
-        return _on_a_grid(dict(zip(fit.names, x, strict=True)), returns)
+        return _on_a_grid(dict(zip(fit.names, x, strict=True)), data.ys[:, 0])
 
     own = x = np.array([fit.params[name] for name in fit.names])
     curvature, slope = -jax.jacfwd(jax.jacfwd(exact))(x), jax.jit(jax.jacfwd(exact))
     for _ in range(3):
         x = x + np.linalg.solve(curvature, slope(x))
     errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
-    print(f"log-likelihood off by {fit.log_likelihood - exact(x):.4f}")
-    print("estimates, in standard errors:", np.round((own - x) / errors, 3))
-
-
-if __name__ == "__main__":
-    print(device())
-    {"references": references, "peers": peers, "leverage": leverage}[sys.argv[1]](*sys.argv[2:])
+    yield "log-likelihood off by", "estimates, in standard errors"
+    yield abs(fit.log_likelihood - exact(x)), np.abs((own - x) / errors).max()

@@ -1,21 +1,20 @@
 """One measurement at a time: `cx.OnlineFilter` beside an extended Kalman filter in NumPy.
 
-The model is a coordinated turn with five states, seen by range and bearing. The contestants take
-turns, and the best round of each counts.
+The model is a coordinated turn with five states, seen by range and bearing.
 """
 
-import time
-import warnings
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import Table, race
+from problems import rms
 
 import cumulax as cx
 
-jax.config.update("jax_enable_x64", True)
 GAP, ROWS, ROUNDS = 1.0, 1000, 7
 SHAKE, NOISE = np.array([0, 0, 0.2, 0.2, 0.002]), np.array([10.0, 0.005])
 START, SPREAD = np.array([3000.0, 2000, 0, 20, 0.05]), np.diag([100.0, 100, 4, 4, 1e-4])
@@ -61,30 +60,19 @@ def by_hand() -> Callable:
     return update
 
 
-def main() -> None:
+def updates() -> Table:
     ts = GAP * np.arange(1, ROWS + 1)
     signal, data = cx.simulate(MODEL, ts, key=jax.random.key(0), kind="samples")
     rows = list(zip(ts.tolist(), np.asarray(data.ys), strict=True))
-    contestants: dict[str, Any] = {"an EKF in NumPy": by_hand}
-    for order in (1, 2, 3):
-        contestants[f"Tracking({order})"] = lambda k=order: (
-            cx.OnlineFilter(MODEL, cx.Tracking(k)).update
-        )
-    best = dict.fromkeys(contestants, np.inf)
-    for turn in range(ROUNDS):
-        for name, make in contestants.items():
-            update = make()
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                means = [update(*rows[0])[0]]
-                start = time.process_time()
-                means += [update(*row)[0] for row in rows[1:]]
-                best[name] = min(best[name], (time.process_time() - start) / (ROWS - 1))
-            if turn == ROUNDS - 1:
-                error = np.sqrt(np.mean(np.square(np.array(means) - signal)[:, :2]))
-                share = best[name] / best["an EKF in NumPy"]
-                print(f"{name}: {1e6 * best[name]:.1f} µs ({share:.2f}), ", end="")
-                print(f"position off by {error:.2f}, {len(caught)} warnings")
 
+    def follow(order: int | None) -> Any:
+        update = cx.OnlineFilter(MODEL, cx.Tracking(order)).update if order else by_hand()
+        return np.array([update(*row)[0] for row in rows])
 
-if __name__ == "__main__":
-    main()
+    names = {"an EKF in NumPy": None, **{f"`Tracking({order})`": order for order in (1, 2, 3)}}
+    timings = race(
+        {name: functools.partial(follow, k) for name, k in names.items()}, ROUNDS
+    ).values()
+    yield "", *names
+    yield "µs for each update", *(1e6 * each.best / ROWS for each in timings)
+    yield "error in position", *(rms((each.value - signal)[:, :2]) for each in timings)

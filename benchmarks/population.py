@@ -1,24 +1,13 @@
-"""Random effects and separate fits: against exact maxima, and their coverage and cost.
+"""Random effects and separate fits: against exact maxima, and their coverage and cost."""
 
-python benchmarks/population.py known FOLDER
-python benchmarks/population.py coverage [POPULATIONS]
-python benchmarks/population.py six
-python benchmarks/population.py growth
-python benchmarks/population.py each
-"""
-
-import resource
-import sys
 import time
-import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from harness import Table, file, peak
 from scipy import special, stats
-from timing import device
 
 import cumulax as cx
 
@@ -64,11 +53,11 @@ def phenobarbital(p: Any) -> cx.Model:
     )
 
 
-def known(folder: str) -> None:
+def known() -> Table:
     """Each case ends with the exact maximum, and the estimates with their standard errors."""
     keys = {"series": "Subject", "observed": "conc", "inputs": ["Dose", "Wt"]}
-    adults = cx.read(Path(folder) / "Theoph.csv", **keys)
-    newborns = cx.read(Path(folder) / "pheno.dta", format="nonmem", inputs=["WGT", "APGR"])
+    adults = cx.read(file("Theoph.csv"), **keys)
+    newborns = cx.read(file("pheno.dta"), format="nonmem", inputs=["WGT", "APGR"])
     one = cx.positive(1.0)
     cases = (
         (
@@ -89,18 +78,16 @@ def known(folder: str) -> None:
             [0.00021, 0.0095, 0.078, 0.028, 0.042, 0.022],
         ),
     )  # fmt: skip
-    for make_model, start, data, maximum, exact, errors in cases:
+    names = "Theophylline, three effects", "Theophylline, two effects", "Phenobarbital"
+    yield "", "log-likelihood off by", "estimates, in standard errors", "standard errors", "s"
+    for name, (make_model, start, data, maximum, exact, errors) in zip(names, cases, strict=True):
         began = time.process_time()
         fit = cx.fit(make_model, start, data)
         found = [*jax.tree.leaves(fit.params), *fit.effect_sd.values()]
         own = [*jax.tree.leaves(fit.std_errors), *fit.effect_sd_error.values()]
-        print(
-            f"{make_model.__name__}: log-likelihood off by {fit.log_likelihood - maximum:.4f}, "
-            f"estimates by {np.abs(np.subtract(found, exact) / errors).max():.3f} standard errors, "
-            f"those by {np.abs(np.divide(own, errors) - 1).max():.1%}; reliable {fit.reliable}, "
-            f"{fit.evaluations} evaluations, {time.process_time() - began:.1f} s of CPU",
-            flush=True,
-        )
+        off = abs(fit.log_likelihood - maximum), np.abs(np.subtract(found, exact) / errors).max()
+        ratio = np.abs(np.divide(own, errors) - 1).max()
+        yield name, *off, f"{ratio:.1%}", time.process_time() - began
 
 
 def counted(p: Any) -> cx.Model:
@@ -127,22 +114,24 @@ def counts(subjects: int, seed: int) -> cx.Samples:
 COUNTED = {"rate": effect(5.0), "sd": cx.positive(0.5)}
 
 
-def coverage(populations: Any = 100) -> None:
-    fits = [cx.fit(counted, COUNTED, counts(30, seed)) for seed in range(int(populations))]
-    for name, truth in {"rate": 8.0, "sd": 0.3}.items():
-        hits = sum(abs(fit.params[name] - truth) < 1.96 * fit.std_errors[name] for fit in fits)
-        print(f"{name}: covered {hits} times of {len(fits)}")
-    print(f"{sum(f.converged for f in fits)} converged, {sum(f.reliable for f in fits)} reliable")
+def coverage() -> Table:
+    fits = [cx.fit(counted, COUNTED, counts(30, seed)) for seed in range(100)]
+    hits = (
+        sum(bool(abs(fit.params[name] - truth) < 1.96 * fit.std_errors[name]) for fit in fits)
+        for name, truth in {"rate": 8.0, "sd": 0.3}.items()
+    )
+    yield "populations", "converged", "intervals that hold the typical rate", "the diffusion"
+    yield len(fits), sum(fit.converged for fit in fits), *hits
 
 
-def growth() -> None:
+def growth() -> Table:
+    yield "subjects", "s, compiling apart", "peak GB"
     for subjects in (100, 1000):
         data = counts(subjects, 0)
         for _ in range(2):
-            began, fit = time.process_time(), cx.fit(counted, COUNTED, data)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        seconds = time.process_time() - began
-        print(f"{subjects} subjects: {seconds:.1f} s, {fit.evaluations} evaluations, {peak:.2f} GB")
+            began = time.process_time()
+            cx.fit(counted, COUNTED, data)
+        yield subjects, time.process_time() - began, peak()
 
 
 TS = np.array([0.0, 0.5, 1, 2, 4, 8])
@@ -158,14 +147,14 @@ def decays(p: Any) -> cx.Model:
     )
 
 
-def six() -> None:
+def six() -> Table:
     """Three sensors each see a decay, so a subject's integral is a product of three small ones."""
     rng, typical = np.random.default_rng(0), np.array([2, 1, 3, 0.3, 0.6, 1.0])
     own = typical * np.exp(rng.normal(0, 0.3, (200, 1, 6)))
     ys = own[..., :3] * np.exp(-own[..., 3:] * TS[:, None]) + rng.normal(0, 0.25, (200, 6, 3))
     start = {"effects": cx.random_effect(cx.positive(np.ones(6)), 0.5), "noise": cx.positive(0.5)}
     began, fit = time.process_time(), cx.fit(decays, start, cx.Samples(TS, ys))
-    print(fit.summary(), f"\n{time.process_time() - began:.0f} s of CPU")
+    seconds = time.process_time() - began
     z, step = np.linspace(-6, 6, 121, retstep=True)
     values = fit.params["effects"] * np.exp(z[:, None] * [*fit.effect_sd.values()])
     weights, exact = np.log(step) + stats.norm.logpdf(z), 0.0
@@ -174,7 +163,8 @@ def six() -> None:
         for y in ys[..., k]:
             logs = stats.norm.logpdf(y, means, fit.params["noise"]).sum(-1)
             exact += special.logsumexp(logs + weights + weights[:, None])
-    print(f"log-likelihood off by {fit.log_likelihood - exact:.3f}")
+    yield "s", "log-likelihood off by"
+    yield seconds, abs(fit.log_likelihood - exact)
 
 
 def reverting(p: Any) -> cx.Model:
@@ -187,7 +177,7 @@ def reverting(p: Any) -> cx.Model:
     )
 
 
-def each() -> None:
+def each() -> Table:
     truth, ts = {"rate": 1.0, "sd": 0.7, "noise": 0.2}, 0.1 * np.arange(100)
     data = cx.simulate(reverting(truth), ts, key=jax.random.key(0), paths=1000, kind="samples")[1]
     start = dict.fromkeys(truth, cx.positive(0.5))
@@ -199,13 +189,5 @@ def each() -> None:
         seconds.append(time.process_time() - began)
         gaps = [(fits.params[k][index] - fit.params[k]) / fit.std_errors[k] for k in truth]
         worst = np.nanmax([worst, *np.abs(gaps)])
-    print(f"{fits.converged.sum()} of 1,000 converged in {together:.1f} s of CPU")
-    print(f"on 40, within {worst:.3f} standard errors of `fit`, whose median time makes a loop")
-    print(f"{1000 * np.median(seconds[1:]) / together:.1f} times as slow")
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", cx.AccuracyWarning)
-    print(device())
-    parts = {part.__name__: part for part in (known, coverage, six, growth, each)}
-    parts[sys.argv[1]](*sys.argv[2:])
+    yield "converged", "s", "a loop over `fit`, s", "their distance, in standard errors"
+    yield fits.converged.sum(), together, 1000 * np.median(seconds[1:]), worst

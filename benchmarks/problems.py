@@ -1,5 +1,6 @@
 """The models that the benchmarks share, with their times. Importing this turns on float64."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,12 @@ def first(data: Any, paths: int) -> Any:
     return type(data)(data.ts, data.values[:paths])
 
 
+def means(problem: Problem, method: Any, **options: Any) -> Callable:
+    """From data to the filtered means alone, which are NaN where a path fails."""
+    options |= {"cumulants": 1, "log_likelihood": False, "throw": False}
+    return lambda data: cx.filter(problem.model, data, method, **options).mean
+
+
 def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
@@ -32,6 +39,14 @@ def rms(values: Any) -> float:
 def path_errors(mean: Any, truth: Any) -> np.ndarray:
     """Each path's root mean square over times and states."""
     return np.sqrt(np.mean(np.square(np.asarray(mean) - np.asarray(truth)), axis=(1, 2)))
+
+
+def scalar(
+    drift: Callable, sd: Any, sensor: Callable, noise: Any, x0: float, variance: float
+) -> cx.Model:
+    """One state with additive noise, and a prior at time 0."""
+    functions = lambda t, x, a: drift(x), lambda t, x, a: jnp.full((1, 1), sd)
+    return cx.Model(*functions, lambda t, x, a: sensor(x), noise, [x0], [[variance]], 0.0)
 
 
 def _ait_sahalia(coordinates: Any) -> Problem:
@@ -113,14 +128,13 @@ def lorenz_96(states: int) -> Problem:
 LORENZ_96 = lorenz_96(10)
 
 
-def likelihood(problem: Problem, package: Any = cx) -> Any:
+def likelihood(problem: Problem, *method: Any) -> Callable:
     """Of one series, as a function of three factors: on the noise, the diffusion and the drift."""
     model, data = problem.model, problem.simulate(None)[1]
-    data = package.Samples(data.ts, data.values)
 
     def total(p: Any) -> Any:
         functions = lambda t, x, a: a * model.drift(t, x, None), model.diffusion, model.observation
         rest = p[0] * model.noise, model.x0, model.x0_cov, 0.0, p[1], p[2]
-        return package.log_likelihood(package.Model(*functions, *rest), data)
+        return cx.log_likelihood(cx.Model(*functions, *rest), data, *method)
 
     return total

@@ -1,4 +1,6 @@
-"""How the time grows with the number of states: `sizes.py [CASE ...] [--against COMMIT]`.
+"""How the time grows with the number of states, and how it compares with a commit.
+
+    python benchmarks/sizes.py CASE ... [--against COMMIT]
 
 A case is `model:states:order:paths`, and `:xla` may follow to force that backend. Each runs in a
 new process, on 30 rows, for the mean alone. Times are CPU time.
@@ -6,14 +8,14 @@ new process, on 30 rows, for the mean alone. Times are CPU time.
 
 import argparse
 import contextlib
+import functools
 import json
-import resource
-import time
 from typing import Any
 
 import against
 import jax.numpy as jnp
 import numpy as np
+from harness import Table, peak, race, timed
 from problems import Problem, lorenz_96, ring
 
 import cumulax as cx
@@ -21,9 +23,9 @@ import cumulax as cx
 ROWS = 30
 CASES = [
     *(f"lorenz:{states}:3:16" for states in (4, 5, 6, 8, 10, 15, 20)),
-    *(f"lorenz:{states}:2:16" for states in (10, 16)),
-    *(f"lorenz:{states}:1:16" for states in (20, 40)),
-    *("lorenz:10:3:1", "lorenz:10:3:16:xla", "dense:10:3:16", "chain:10:3:16", "ring:10:3:200"),
+    *("lorenz:10:3:1", "lorenz:10:3:16:xla", "dense:10:3:16", "chain:10:3:16"),
+    *(f"lorenz:{states}:2:16" for states in (10, 16, 40)),
+    *(f"lorenz:{states}:1:16" for states in (10, 20, 40)),
 ]
 
 
@@ -62,27 +64,45 @@ MODELS = {
 }
 
 
-def measure(case: str) -> list:
-    """The first call's seconds, a later one's µs per path and row, the peak GB and the backend."""
+def _parsed(case: str) -> tuple[Problem, Any, Any]:
+    """The problem, its data and the method."""
     name, *numbers = case.removesuffix(":xla").split(":")
     (states, order, paths), (make, method) = map(int, numbers), MODELS[name]
     problem = make(states)
-    data = problem._replace(ts=problem.ts[:ROWS]).simulate(paths if paths > 1 else None)[1]
-    backend, times = "xla" if case.endswith(":xla") else "auto", []
+    problem = problem._replace(ts=problem.ts[:ROWS])
+    return problem, problem.simulate(paths if paths > 1 else None)[1], method(order)
+
+
+def measure(case: str) -> list:
+    """The first call's seconds, a later one's µs per path and row, the peak GB and the backend."""
+    (problem, data, method), times = _parsed(case), []
+    options = {"backend": "xla" if case.endswith(":xla") else "auto", **against.MEAN}
     while len(times) < 2 or sum(times[1:]) < 1:
-        start = time.process_time()
-        post = cx.filter(problem.model, data, method(order), backend=backend, **against.MEAN)
-        post.mean.block_until_ready()
-        times.append(time.process_time() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [times[0], 1e6 * min(times[1:]) / (paths * ROWS), peak, post.backend]
+        post, seconds = timed(lambda: cx.filter(problem.model, data, method, **options))
+        times.append(seconds)
+    return [times[0], 1e6 * min(times[1:]) / ((data.paths or 1) * ROWS), peak(), post.backend]
+
+
+def states() -> Table:
+    import peers
+
+    yield "model", "states", "order", "paths", "µs", "cd-dynamax EKF", "first call, s", "peak GB"
+    # A child's peak memory counts its parent's, so the peer runs last.
+    found = [against.in_new_process(__file__, case, against.SOURCE) for case in CASES]
+    for case, (first, each, memory, backend) in zip(CASES, found, strict=True):
+        (problem, data, _), (name, *numbers), theirs = _parsed(case), case.split(":")[:4], ""
+        if data.paths:
+            call = functools.partial(peers.cd_dynamax(problem, "EKF", 5), data)
+            theirs = 1e6 * race({name: call})[name].best / (data.paths * ROWS)
+        name = name.replace("lorenz", "Lorenz-96") + ", on XLA" * (backend == "xla")
+        yield name, *numbers, each, theirs, first, memory
 
 
 def main(cases: list[str], commit: str | None) -> None:
     with against.checkout(commit) if commit else contextlib.nullcontext() as earlier:
         for case in cases:
-            first, each, peak, backend = against.in_new_process(__file__, case, against.SOURCE)
-            line = f"{case}: {backend}, first call {first:.1f} s, {each:,.0f} µs, {peak:.2f} GB"
+            first, each, memory, backend = against.in_new_process(__file__, case, against.SOURCE)
+            line = f"{case}: {backend}, first call {first:.1f} s, {each:,.0f} µs, {memory:.2f} GB"
             if earlier:
                 before = against.in_new_process(__file__, case, earlier)
                 line += f"; {before[1] / each:.1f} times as fast, first {first / before[0]:.2f}"

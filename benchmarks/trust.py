@@ -1,30 +1,26 @@
 """How often a method is right, and whether it warns when it is wrong, with one call per series.
 
-    python benchmarks/trust.py [--reference hard.npz] [--seed 0] [--cache FOLDER] [METHOD ...]
-
 A result is wrong if at some row its mean is over 0.5 exact standard deviations off, or its standard
 deviation is off by a factor of 1.5, or if its log-likelihood is over 1 off. It is right within
 0.15, 1.15 and 0.3. A call that raises counts as wrong, with a warning.
 """
 
-import argparse
 import warnings
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import families
+import jax.numpy as jnp
 import numpy as np
 from families import Family, Series
+from harness import Table
+from problems import PAPER_IN_LOGS, Problem, scalar
 
 import cumulax as cx
 
-METHODS = {
-    **{f"tracking{order}": cx.Tracking(order) for order in (1, 2, 3, 4)},
-    "mixture": cx.Mixture(),
-}
+METHODS = {"`Tracking(3)`": cx.Tracking(3), "`Mixture()`": cx.Mixture()}
 WRONG, RIGHT = np.array([0.5, np.log(1.5), 1.0]), np.array([0.15, np.log(1.15), 0.3])
-COLUMNS = "series", "right", "right, warned", "wrong", "wrong in silence"
+COLUMNS = "series", "right", "of those, warned", "wrong", "of those, in silence"
 
 
 def counts(family: Family, series: Series, method: Any) -> Counter:
@@ -46,43 +42,30 @@ def counts(family: Family, series: Series, method: Any) -> Counter:
     return total
 
 
-def simulated(name: str, seed: int, cache: Path | None) -> Series:
-    """The exact filters take most of the time, so their results can be kept."""
-    if cache is None:
-        return families.simulated(name, seed)
-    cache.mkdir(exist_ok=True)
-    if not (path := cache / f"{name}{seed}.npz").exists():
-        arrays = families.simulated(name, seed)._asdict()
-        np.savez(path, **{f"{name}_{field}": array for field, array in arrays.items()})
-    return families.stored(path, name)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("methods", nargs="*", default=["tracking3", "mixture"])
-    parser.add_argument("--reference", type=Path, help="the file of reference series, if any")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cache", type=Path, help="a folder for the simulated series")
-    options = parser.parse_args()
-    cases = {
-        name: (family, simulated(name, options.seed, options.cache))
-        for name, (family, *_) in families.SIMULATED.items()
+def series() -> Table:
+    groups = {
+        "Seven reference families": [
+            (family, families.stored(name)) for name, family in families.REFERENCE.items()
+        ],
+        **{
+            name: [(family, families.simulated(name))]
+            for name, (family, *_) in families.SIMULATED.items()
+        },
     }
-    for name, family in families.REFERENCE.items() if options.reference else ():
-        cases[name] = family, families.stored(options.reference, name)
-    for method in map(METHODS.get, options.methods):
-        print(f"\n| {method.label()} | {' | '.join(COLUMNS)} |\n{'|---' * (len(COLUMNS) + 1)}|")
-        reference: Counter = Counter()
-        for name, case in cases.items():
-            show(name, found := counts(*case, method))
-            reference += found if name in families.REFERENCE else Counter()
-        if reference:
-            show("all the reference", reference)
+    yield "", "method", *COLUMNS
+    for name, cases in groups.items():
+        for label, method in METHODS.items():
+            total = sum((counts(*case, method) for case in cases), Counter())
+            yield name, label, *(total[column] for column in COLUMNS)
 
 
-def show(name: str, found: Counter) -> None:
-    print(f"| {name} | {' | '.join(str(found[column]) for column in COLUMNS)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def flags() -> Table:
+    linear = scalar(jnp.negative, 1.0, lambda x: x, 0.5, 0.0, 0.5)
+    yield "", "paths with a flagged row, of 1,000", "warnings"
+    for name, problem in {
+        "A linear model": Problem(linear, 0.1 * np.arange(1, 101), "samples"),
+        "The paper's, in logs": PAPER_IN_LOGS,
+    }.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            post = cx.filter(problem.model, problem.simulate(1000, seed=5)[1])
+        yield name, post.flagged.any(1).sum(), len(caught)

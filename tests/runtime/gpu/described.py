@@ -131,5 +131,6 @@ def task(name, model, ts, kind, method, backend, devices=None):
             return cx.smooth(scaled, data, method, **options).mean
         return cx.log_likelihood(scaled, data, method, **options)
 
-    values = np.zeros((1000, len(ts) - (kind is cx.Increments), 1))
+    sensors = jax.eval_shape(model.observation, 0.0, model.x0, model.args).size
+    values = np.zeros((1000, len(ts) - (kind is cx.Increments), sensors))
     return jax.value_and_grad(run) if name == "gradient" else run, np.ones(()), values
