@@ -4,13 +4,13 @@ The state is (S, I, R₁, R₂, R₃), in people, and time is in years from 1891
 of infection. A month's deaths are normal round the month's total of m·I, with a standard deviation
 in proportion to that total.
 
-FILE is your own copy of `dacca.csv`, from the GitHub repository pypomp/pypomp.
-
-Usage: python benchmarks/dacca.py FILE [PART ...]
+`python benchmarks/dacca.py FILE` fits it. FILE is your own copy of `dacca.csv`, from the GitHub
+repository pypomp/pypomp.
 """
 
+import functools
 import sys
-import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from harness import Table, file, race, timed
+from jax.scipy.stats import norm
 
 import cumulax as cx
 
@@ -55,6 +57,13 @@ BETTER = {
 }
 POINTS = {"published": PUBLISHED, "better": BETTER}
 
+I_IN_LOGS = cx.Log([1])
+# With S + I in place of S, the population's total is linear in the working state, and is kept.
+WITH_TOTAL = cx.Bijection(
+    lambda x: jnp.concatenate([x[:1] + x[1:2], jnp.log(x[1:2]), x[2:]]),
+    lambda u: jnp.concatenate([u[:1] - jnp.exp(u[1:2]), jnp.exp(u[1:2]), u[2:]]),
+)
+
 
 def seasons(t: Any) -> Any:
     """Six periodic cubic B-splines, which sum to 1."""
@@ -62,29 +71,31 @@ def seasons(t: Any) -> Any:
     return jnp.where(u < 1, 2 / 3 - u**2 + u**3 / 2, jnp.maximum(2 - u, 0) ** 3 / 6)
 
 
-def make_model(p: dict[str, Any]) -> cx.Model:
-    def drift(t: Any, x: Any, args: dict) -> Any:
-        susceptible, infected, immune = x[0], x[1], x[2:]
-        contact = jnp.exp(seasons(t) @ p["log_contact"] + p["trend"] * (t - 25.08))
-        reservoir = jnp.exp(seasons(t) @ p["log_reservoir"])
-        infections = (reservoir + contact * infected / args["pop"]) * susceptible
-        births = args["dpopdt"] + DEATH_RATE * args["pop"]
-        recoveries, waning = p["gamma"] * infected, 3 * p["epsilon"] * immune
-        gains = [births + waning[2], infections, recoveries, waning[0], waning[1]]
-        losses = [infections, recoveries + p["m"] * infected, *waning]
-        return jnp.stack(gains) - jnp.stack(losses) - DEATH_RATE * x
+def flows(p: dict[str, Any], t: Any, x: Any, args: dict) -> list:
+    """Each compartment's gains, less its losses."""
+    susceptible, infected, *immune = x
+    contact = jnp.exp(seasons(t) @ p["log_contact"] + p["trend"] * (t - 25.08))
+    reservoir = jnp.exp(seasons(t) @ p["log_reservoir"])
+    infections = (reservoir + contact * infected / args["pop"]) * susceptible
+    births = args["dpopdt"] + DEATH_RATE * args["pop"]
+    recoveries, waning = p["gamma"] * infected, [3 * p["epsilon"] * each for each in immune]
+    gains = [births + waning[2], infections, recoveries, waning[0], waning[1]]
+    losses = [infections, recoveries + p["m"] * infected, *waning]
+    return [a - b - DEATH_RATE * size for a, b, size in zip(gains, losses, x, strict=True)]
 
+
+def make_model(p: dict[str, Any], coordinates: Any = I_IN_LOGS) -> cx.Model:
     def diffusion(t: Any, x: Any, args: dict) -> Any:
         return p["sigma"] * x[0] * x[1] / args["pop"] * jnp.array([[-1.0], [1], [0], [0], [0]])
 
     shares = jnp.array([p["susceptible"], p["infected"], *IMMUNE])
     return cx.Model(
-        drift,
+        lambda t, x, args: jnp.stack(flows(p, t, x, args)),
         diffusion,
         observation=lambda t, x, args: p["m"] * x[1:2],
         noise=cx.noise.Normal(cv=p["tau"]),
         x0=AT_START["pop"] * shares / shares.sum(),
-        coordinates=cx.Log([1]),
+        coordinates=coordinates,
     )
 
 
@@ -95,43 +106,103 @@ def read(path: str | Path, months: int | None = None) -> cx.Totals:
     return cx.Totals(np.arange(len(table) + 1) / 12, table["cholera.deaths"], inputs=inputs)
 
 
-def _report(name: str, data: cx.Totals, method: Any, **options: Any) -> None:
-    run = jax.jit(lambda p: cx.log_likelihood(make_model(p), data, method, **options))
-    values = []
-    for point, params in POINTS.items():
-        start = time.process_time()
-        values.append(f"{point} {float(run(params)):.2f}")
-    print(f"{name}: {', '.join(values)}; {time.process_time() - start:.2f} s each", flush=True)
+def fitted(data: cx.Totals, method: Any) -> Any:
+    """From the published values, with all of them free."""
+    signed = {"trend", "log_contact", "log_reservoir"}
+    start = {name: x if name in signed else cx.positive(x) for name, x in PUBLISHED.items()}
+    return cx.fit(make_model, start, data, method)
 
 
-def methods(data: cx.Totals) -> None:
-    """The log-likelihood at both points, at the default steps."""
-    for method in (cx.Tracking(1), cx.Tracking(2), cx.Tracking(3), cx.Mixture(order=2)):
-        _report(method.label(), data, method)
+def bootstrap(data: cx.Totals, count: int, euler: bool = False) -> Callable:
+    """A plain particle filter with 20 steps a month, which gives each month's log-likelihood.
+
+    The steps are Euler's, as the authors', or Runge and Kutta's on Stratonovich's form of the SDE.
+    """
+    dt = 1 / 240
+    inputs = [{name: x[part] for name, x in data.inputs.items()} for part in np.s_[:-1, 1:]]
+
+    def run(p: dict, key: Any) -> Any:
+        model = make_model(p)
+
+        def rates(t: Any, x: list, args: dict, noise: Any) -> list:
+            infections = p["sigma"] * x[0] * x[1] / args["pop"]
+            correction = 0 if euler else p["sigma"] * (x[0] - x[1]) / (2 * args["pop"])
+            moved = infections * (noise - correction)
+            drift = flows(p, t, x[:5], args)
+            return [drift[0] - moved, drift[1] + moved, *drift[2:], p["m"] * x[1]]
+
+        def month(cloud: list, given: tuple) -> tuple:
+            start, deaths, before, after, (move, draw) = given
+
+            def step(x: list, now: tuple) -> tuple:
+                def slope(share: float, towards: list) -> list:
+                    t = start + (now[0] + share) * dt
+                    args = jax.tree.map(lambda a, b: a + 12 * (t - start) * (b - a), before, after)
+                    there = jax.tree.map(lambda x, v: x + share * dt * v, x, towards)
+                    return rates(t, there, args, now[1] / dt**0.5)
+
+                slopes = [slope(0.0, x)]
+                for share in () if euler else (0.5, 0.5, 1.0):
+                    slopes.append(slope(share, slopes[-1]))
+                weights = [1] if euler else np.array([1, 2, 2, 1]) / 6
+                mean = jax.tree.map(lambda *v: sum(map(jnp.multiply, weights, v)), *slopes)
+                return jax.tree.map(lambda x, v: jnp.maximum(x + dt * v, 0), x, mean), None
+
+            kicks = np.arange(20), jax.random.normal(move, (20, count), jnp.float32)
+            *cloud, total = jax.lax.scan(step, [*cloud, jnp.zeros(count)], kicks)[0]
+            logs = jnp.nan_to_num(norm.logpdf(deaths, total, p["tau"] * total), nan=-jnp.inf)
+            ends = count * jnp.cumsum(jax.nn.softmax(logs)) + jax.random.uniform(draw)
+            kept = jnp.cumsum(jnp.zeros(count, int).at[ends[:-1].astype(int)].add(1, mode="drop"))
+            return [x[kept] for x in cloud], jax.nn.logsumexp(logs) - np.log(count)
+
+        keys = tuple(jax.random.split(key, (2, len(data.ts) - 1)))
+        rows = data.ts[:-1], data.values[:, 0], *inputs, keys
+        return jax.lax.scan(month, [jnp.full(count, x) for x in model.x0], rows)[1]
+
+    return jax.jit(run)
 
 
-def steps(data: cx.Totals) -> None:
-    """The same as the steps shrink."""
-    for substeps in (8, 20, 60):
-        _report(f"{substeps} substeps", data, cx.Tracking(2), substeps=substeps)
+def _mean_of_ten(particles: Callable, p: dict) -> str:
+    values = [particles(p, jax.random.key(seed)).sum() for seed in range(10)]
+    return f"{np.mean(values):.1f} ({np.std(values, ddof=1) / 10**0.5:.1f})"
 
 
-def _fit(data: cx.Totals, method: Any) -> None:
-    free = {"trend", "log_contact", "log_reservoir"}
-    start = {name: x if name in free else cx.positive(x) for name, x in PUBLISHED.items()}
-    began = time.process_time()
-    fit = cx.fit(make_model, start, data, method)
-    print(fit.summary(), f"{time.process_time() - began:.0f} s", sep="\n", flush=True)
-    print(fit.verify(jax.random.key(0)))
+def methods() -> Table:
+    data = read(file("dacca.csv"))
+
+    def row(method: Any, coordinates: Any = I_IN_LOGS, **options: Any) -> list:
+        run = jax.jit(lambda p: cx.filter(make_model(p, coordinates), data, method, **options))
+        posts, seconds = zip(
+            *(timed(functools.partial(run, p)) for p in POINTS.values()), strict=True
+        )
+        values = (f"{post.log_likelihood:.1f}" for post in posts)
+        return [*values, tuple(post.flagged.sum() for post in posts), seconds[-1]]
+
+    yield "", *POINTS, "flagged rows", "s, with the checks"
+    for order in (1, 2, 3):
+        yield f"`Tracking({order})`", *row(cx.Tracking(order))
+    yield "`Tracking(2)`, 60 `substeps`", *row(cx.Tracking(2), substeps=60)
+    yield "`Tracking(3)`, on S + I", *row(cx.Tracking(3), WITH_TOTAL)
+    yield "`Mixture(order=2)`", *row(cx.Mixture(order=2))
+    yield "`Mixture(24, order=2)`, on S + I", *row(cx.Mixture(24, order=2), WITH_TOTAL)
+    particles = bootstrap(data, 30_000)
+    results = [timed(functools.partial(_mean_of_ten, particles, p)) for p in POINTS.values()]
+    yield "30,000 particles", *(value for value, _ in results), "", results[-1][1] / 10
 
 
-def fit(data: cx.Totals) -> None:
-    """A fit from the published values, which must be right or say that it is not."""
-    _fit(data, cx.Tracking(2))
+def fit() -> Table:
+    data = read(file("dacca.csv"))
+    plain = functools.partial(bootstrap(data, 5000, euler=True), PUBLISHED, jax.random.key(0))
+    one_pass, particles = race({0: plain})[0].best, bootstrap(data, 30_000)
+    yield "", "log-likelihood", "by particles", "converged", "reliable", "s", "in plain passes"
+    for name, method in (
+        ("Mixture(order=2)", cx.Mixture(order=2)),
+        ("Tracking(2)", cx.Tracking(2)),
+    ):
+        found, seconds = timed(functools.partial(fitted, data, method))
+        values = f"{found.log_likelihood:.1f}", _mean_of_ten(particles, found.params)
+        yield f"`{name}`", *values, found.converged, found.reliable, seconds, seconds / one_pass
 
-
-PARTS = {part.__name__: part for part in (methods, steps, fit)}
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or PARTS:
-        PARTS[name](read(sys.argv[1]))
+    print(fitted(read(sys.argv[1]), cx.Mixture(order=2)).summary())
