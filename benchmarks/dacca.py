@@ -106,11 +106,11 @@ def read(path: str | Path, months: int | None = None) -> cx.Totals:
     return cx.Totals(np.arange(len(table) + 1) / 12, table["cholera.deaths"], inputs=inputs)
 
 
-def fitted(data: cx.Totals, method: Any) -> Any:
+def fitted(data: cx.Totals) -> Any:
     """From the published values, with all of them free."""
     signed = {"trend", "log_contact", "log_reservoir"}
     start = {name: x if name in signed else cx.positive(x) for name, x in PUBLISHED.items()}
-    return cx.fit(make_model, start, data, method)
+    return cx.fit(lambda p: make_model(p, WITH_TOTAL), start, data, cx.Mixture(order=2))
 
 
 def bootstrap(data: cx.Totals, count: int, euler: bool = False) -> Callable:
@@ -162,9 +162,9 @@ def bootstrap(data: cx.Totals, count: int, euler: bool = False) -> Callable:
     return jax.jit(run)
 
 
-def _mean_of_ten(particles: Callable, p: dict) -> str:
-    values = [particles(p, jax.random.key(seed)).sum() for seed in range(10)]
-    return f"{np.mean(values):.1f} ({np.std(values, ddof=1) / 10**0.5:.1f})"
+def _mean(particles: Callable, p: dict, runs: int) -> str:
+    values = [particles(p, jax.random.key(seed)).sum() for seed in range(runs)]
+    return f"{np.mean(values):.1f} ({np.std(values, ddof=1) / runs**0.5:.1f})"
 
 
 def methods() -> Table:
@@ -186,23 +186,18 @@ def methods() -> Table:
     yield "`Mixture(order=2)`", *row(cx.Mixture(order=2))
     yield "`Mixture(24, order=2)`, on S + I", *row(cx.Mixture(24, order=2), WITH_TOTAL)
     particles = bootstrap(data, 30_000)
-    results = [timed(functools.partial(_mean_of_ten, particles, p)) for p in POINTS.values()]
-    yield "30,000 particles", *(value for value, _ in results), "", results[-1][1] / 10
+    results = [timed(functools.partial(_mean, particles, p, 4)) for p in POINTS.values()]
+    yield "30,000 particles", *(value for value, _ in results), "", results[-1][1] / 4
 
 
 def fit() -> Table:
     data = read(file("dacca.csv"))
     plain = functools.partial(bootstrap(data, 5000, euler=True), PUBLISHED, jax.random.key(0))
-    one_pass, particles = race({0: plain})[0].best, bootstrap(data, 30_000)
-    yield "", "log-likelihood", "by particles", "converged", "reliable", "s", "in plain passes"
-    for name, method in (
-        ("Mixture(order=2)", cx.Mixture(order=2)),
-        ("Tracking(2)", cx.Tracking(2)),
-    ):
-        found, seconds = timed(functools.partial(fitted, data, method))
-        values = f"{found.log_likelihood:.1f}", _mean_of_ten(particles, found.params)
-        yield f"`{name}`", *values, found.converged, found.reliable, seconds, seconds / one_pass
+    yield "log-likelihood", "by particles", "converged", "reliable", "s", "in plain passes"
+    found, seconds = timed(functools.partial(fitted, data))
+    values = f"{found.log_likelihood:.1f}", _mean(bootstrap(data, 30_000), found.params, 10)
+    yield *values, found.converged, found.reliable, seconds, seconds / race({0: plain})[0].best
 
 
 if __name__ == "__main__":
-    print(fitted(read(sys.argv[1]), cx.Mixture(order=2)).summary())
+    print(fitted(read(sys.argv[1])).summary())

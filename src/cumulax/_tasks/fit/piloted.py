@@ -38,7 +38,11 @@ def maximum(objective: Objective, trail: Trail) -> Curvature:
     if objective.pilot is None:
         return maximise(objective, trail)
     while True:
+        before = trail.best
         _climb(objective, objective.pilot, trail)
+        # One stray gradient can make L-BFGS settle early. A new round costs less than a Hessian.
+        if before.loss - trail.best.loss > _STALE:
+            continue
         curvature = _polish(objective, trail, final_hessian(objective, trail.best))
         if curvature is not None:
             return curvature
