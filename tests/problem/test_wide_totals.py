@@ -56,3 +56,18 @@ def test_a_wild_rate_that_changes_sign_is_in_doubt():
         return [finding.cause for warning in caught for finding in warning.message.findings]
 
     assert "wide_totals" in causes(2.5) and not causes(0.2)
+
+
+def test_rounding_gives_a_mixtures_gradient_no_spikes():
+    """At the start of an interval, a total's spread and its curvature are both rounding error."""
+    data = cx.Totals(np.arange(61.0), 25 + 12 * np.sin(np.arange(60.0)))
+
+    def likelihood(share):
+        functions = lambda t, x, a: x * (1 - x / 60), lambda t, x, a: 0.5 * x[:, None]
+        model = cx.Model(*functions, lambda t, x, a: share * x, 4.0, [50.0], coordinates=cx.Log())
+        return cx.log_likelihood(model, data, cx.Mixture(6, 2))
+
+    both, shares = jax.jit(lambda x: jax.jvp(likelihood, (x,), (1.0,))), np.linspace(0.6, 0.7, 301)
+    values, slopes = np.array([both(share) for share in shares]).T
+    assert np.abs(np.diff(slopes, 2)).max() < 0.05 * np.abs(slopes).max()
+    assert np.trapezoid(slopes, shares) == pytest.approx(values[-1] - values[0], rel=0.03)

@@ -166,7 +166,9 @@ class Crossing(NamedTuple):
     def _windows(
         self, components: Components, done: Array, taken: Array, fraction: Array
     ) -> Windows:
-        now = self.problem.during(self.interval, done * self.interval.length)
+        # An SDE is gauged halfway along. At the start a total has no spread to measure it by.
+        place = done if self.problem.is_map else jnp.minimum(done + fraction / 2, 1.0)
+        now = self.problem.during(self.interval, place * self.interval.length)
         span = jnp.ones(()) if now.is_map else fraction * self.interval.length
         gauge = Gauge(now, self.degrees, span)
         nonlinearity = functools.partial(nonlinearity_forms, self.problem, gauge)
