@@ -16,6 +16,8 @@ import nbformat
 import pytest
 from PIL import Image
 
+NO_BARS = {"TQDM_DISABLE": "1", "PYTHONWARNINGS": "ignore:IProgress not found"}
+
 each_notebook = pytest.mark.parametrize(
     "path", sorted(Path(__file__).parent.glob("*.ipynb")), ids=lambda path: path.stem
 )
@@ -28,7 +30,7 @@ def executed(path):
     )
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     with tempfile.TemporaryDirectory() as folder:
-        return client.execute(cwd=folder, env=environment | {"TQDM_DISABLE": "1"})
+        return client.execute(cwd=folder, env=environment | NO_BARS)
 
 
 def outputs(notebook):
