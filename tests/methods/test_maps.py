@@ -285,3 +285,16 @@ REFUSED = {
 def test_what_cannot_work_is_refused_by_name(message):
     with pytest.raises(ValueError, match=message):
         REFUSED[message]()
+
+
+@pytest.mark.parametrize(
+    ("ts", "later"),
+    [([0, 2, 4], [6, 8]), ([0, 1, 3], [4, 5]), ([[0, 1, 3], [0, 2, 4]], [[4, 5], [5, 6]])],
+)
+def test_the_rows_of_a_forecast_lie_on_whole_steps(ts, later):
+    model = linear(np.eye(1) / 2, np.eye(1), np.eye(1), 1.0, 1.0)
+    post = cx.filter(model, cx.Samples(ts, np.ones((*np.shape(ts), 1))), cx.Tracking(1))
+    ahead = cx.forecast(model, post, rows=2)
+    np.testing.assert_array_equal(ahead.ts, later)
+    steps = np.array(later) - np.array(ts)[..., -1:]
+    np.testing.assert_allclose(ahead.mean[..., 0], post.mean[..., -1, :] / 2.0**steps)

@@ -25,8 +25,8 @@ from .._problem.data import Samples, read_times
 from .._problem.dynamics import Coefficients
 from .._problem.interval import Moment
 from .._problem.lowering import lower
-from .._problem.model import AbstractModel
-from .._problem.problem import Problem
+from .._problem.model import AbstractModel, DiscreteModel
+from .._problem.problem import Problem, is_between_steps
 from .._problem.record import Stamp
 from .diagnostics.report import gather, warn
 from .driver.completing import Given
@@ -171,7 +171,8 @@ def forecast(
         throw: whether a failed path raises. If not, see `result`.
         rows: in place of `ts`, how many rows to add to each series. Dates go on by the data's
             calendar, such as business days or the 15th of each month.
-        step: the spacing of those rows, in the model's time. By default it is the data's median.
+        step: the spacing of those rows, in the model's time. By default it is the data's median,
+            or a discrete model's `dt` where that median is no whole number of steps.
     """
     if not isinstance(post, Posterior):
         raise ValueError(f"`post` must be what `cx.filter` returns, not a {type(post).__name__}.")
@@ -187,7 +188,7 @@ def forecast(
         )
     if jump_reads(model, known, absent):
         model = without_jump(model)
-    ts, labels = _times(post, ts, rows, step)
+    ts, labels = _times(model, post, ts, rows, step)
     ts = host_floats(ts, "ts")
     ts = read_times(ts[None] if ts.ndim == 0 else ts).value
     for name in given if labels is not None else ():
@@ -259,7 +260,7 @@ def _reads(
     return depends_on(of, {name: ones[name] for name in absent})
 
 
-def _times(post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:
+def _times(model: AbstractModel, post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:
     """The times in the model's unit, and their `Labels` if they have any."""
     if (ts is None) == (rows is None) or (rows is None and step is not None):
         raise ValueError("Give either the times `ts`, or a number of `rows` and perhaps a `step`.")
@@ -278,6 +279,12 @@ def _times(post: Posterior, ts: Any, rows: Any, step: Any) -> tuple[Any, Any]:
             if is_traced(post.ts) or (np.asarray(post.ts)[..., -1] != post.state.times).any():
                 raise ValueError("`rows` needs all the data's times, outside `jit`. Give `ts`.")
             labels = Labels.numbered(post.ts, len(post.mean) if post.mean.ndim == 3 else None)
-        labels = labels.later(whole_number(rows, "rows"), step)
+        given, rows = labels, whole_number(rows, "rows")
+        labels = given.later(rows, step)
+        dt = model.dt if isinstance(model, DiscreteModel) else None
+        if step is None and dt is not None and not is_traced(dt):
+            ends = np.reshape(post.state.times, (-1, 1))
+            if is_between_steps((labels.rows.times.reshape(-1, rows) - ends) / float(dt)).any():
+                labels = given.later(rows, float(dt))
     times = labels.rows.padded(labels.rows.times)
     return (times if np.ndim(ts) == 2 else shared_if_equal(times)), labels

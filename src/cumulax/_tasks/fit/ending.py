@@ -42,8 +42,8 @@ def record_of(
         notes.append("There are no standard errors without the Hessian. Pass `hessian=True`.")
     if on_bound:
         notes.append(
-            f"On a bound, and so with no standard error: {listed(on_bound)}. Widen the bounds, "
-            "or fix the value in the model."
+            f"On a bound, and so with no standard error: {listed(on_bound)}. Fix the value in the "
+            "model, or widen the bounds if it makes sense beyond them."
         )
     if checked.strained and set(unidentified) & set(flagged_names(names, best.gradient != 0)):
         # The approximation's own roughness looks like a direction in which nothing changes.
