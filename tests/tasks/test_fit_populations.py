@@ -10,6 +10,9 @@ from matplotlib import pyplot
 from scipy import optimize, stats
 
 import cumulax as cx
+from cumulax._tasks.fit import parameters
+from cumulax._tasks.fit.batched_search import Found, search
+from cumulax._tasks.fit.progress import progress_bar
 
 KEY, TS = jax.random.key(0), np.arange(6.0)
 DESIGN = np.column_stack([np.ones(6), TS])
@@ -222,3 +225,18 @@ def test_separate_fits_equal_single_ones_and_one_failure_stops_no_other():
         for name, error in one.std_errors.items():
             assert abs(fits.params[name][k] - one.params[name]) < 0.05 * error
             assert fits.std_errors[name][k] == pytest.approx(error, rel=0.05)
+
+
+def test_the_batched_search_leaves_the_flat_of_a_logarithm():
+    peaks, sds = np.array([[1.0, 2.0], [3.0, 0.5], [-1.0, 1.0]]), np.array([0.5, 0.1])
+
+    def evaluate(xs, series):
+        scores = (xs - peaks[series]) / sds
+        return -(scores**2).sum(1) / 2, -scores / sds
+
+    space = parameters.read({"a": cx.positive(1e-6), "b": cx.positive(1.0)})[1]
+    found = Found.at(space.start, 3)
+    search(evaluate, space, found, 100, progress_bar(False, None))
+    assert found.converged.tolist() == [True, True, False]
+    np.testing.assert_allclose((found.x - peaks.clip(0)) / sds, 0, atol=0.05)
+    np.testing.assert_allclose(found.errors[:2], [sds, sds], rtol=1e-4)

@@ -36,46 +36,76 @@ class Found(NamedTuple):
 
 @np.errstate(all="ignore")
 def search(evaluate: Callable, space: Space, found: Found, steps: int, bar: Any) -> None:
-    """Find the plain maxima. `evaluate(xs, series)` gives log-likelihoods and their gradients."""
+    """Find the plain maxima. `evaluate(xs, series)` gives log-likelihoods and their gradients.
 
-    def at(u: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = evaluate(x := space.values(u), series)
-        return np.where(np.isfinite(gradients).all(1), values, np.nan), gradients * space.slopes(x)[
-            0
-        ]
-
+    BFGS moves in the unconstrained coordinates, where the likelihood is flat near a bound. So a
+    series that stalls takes a Newton step in the parameters' own scale, and starts afresh.
+    """
     # A series that needs more steps than these is no plain one, and would keep whole calls busy.
     steps = min(steps, 30 + 10 * len(space.start))
-    u, heights = space.unbounded(found.x), found.log_likelihood
-    heights[:], slopes = at(u, np.arange(len(u)))
-    started = active = np.flatnonzero(np.isfinite(heights))
-    reach, lengths = space.reach(found.x), np.ones(len(u))
-    inverses = np.eye(u.shape[1]) * (reach / (np.abs(slopes) + 1 / reach))[:, None]
+    gradients = np.zeros_like(found.x)
+
+    def attempt(x: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move the series for which x is better. Returns which those are, and the new gradients."""
+        values, new = evaluate(x, series)
+        better = np.isfinite(new).all(1) & np.isfinite(values)
+        better &= ~(values <= found.log_likelihood[series])
+        taken = series[better]
+        found.x[taken], found.log_likelihood[taken] = x[better], values[better]
+        gradients[taken] = new[better]
+        found.steps[taken] += 1
+        bar.set_postfix_str(f"{len(series)} series left", refresh=False)
+        bar.update()
+        return better, new
+
+    series = np.flatnonzero(attempt(found.x, np.arange(len(found.x)))[0])
+    found.steps[:] = 0
+    while series.size:
+        widths = _climb(attempt, space, found, gradients, series, steps)
+        moves, gain = _examine(evaluate, space, found, series, gradients[series], widths)
+        stalled = ~found.converged[series] & (gain > ENOUGH / 5) & (found.steps[series] < steps)
+        series = _leap(attempt, space, found, series[stalled], moves[stalled])
+
+
+def _climb(
+    attempt: Callable,
+    space: Space,
+    found: Found,
+    gradients: np.ndarray,
+    series: np.ndarray,
+    steps: int,
+) -> np.ndarray:
+    """BFGS, until each series settles. Returns its guess at their unconstrained sds."""
+    slopes, reach = gradients * space.slopes(found.x)[0], space.reach(found.x)
+    inverses = np.eye(slopes.shape[1]) * (reach / (np.abs(slopes) + 1 / reach))[:, None]
+    active, lengths = series, np.ones(len(slopes))
     while True:
         moves = (inverses[active] @ slopes[active, :, None])[..., 0]
         going = ((moves * slopes[active]).sum(1) > 2 * _AIM) & (lengths[active] > _SHORTEST)
         going &= found.steps[active] < steps
         if not (active := active[going]).size:
-            break
+            return np.sqrt(np.diagonal(inverses[series], 0, 1, 2))
         excess = np.abs(moves[going] / space.reach(found.x[active])).max(1).clip(1)
         moves = moves[going] * (lengths[active] / excess)[:, None]
-        values, new = at(u[active] + moves, active)
+        better, new = attempt(x := space.values(space.unbounded(found.x[active]) + moves), active)
+        new = new * space.slopes(x)[0]
         inverses[active] = _updated(inverses[active], moves, slopes[active] - new)
-        better = values > heights[active]
         lengths[active] = np.where(better, 1.0, lengths[active] / 3)
-        taken = active[better]
-        u[taken] += moves[better]
-        found.x[taken], heights[taken], slopes[taken] = (
-            space.values(u[taken]),
-            values[better],
-            new[better],
-        )
-        found.steps[taken] += 1
-        bar.set_postfix_str(f"{len(active)} series left", refresh=False)
-        bar.update()
-    if started.size:
-        widths = np.sqrt(np.diagonal(inverses[started], 0, 1, 2))
-        _examine(evaluate, space, found, started, slopes[started], widths)
+        slopes[active[better]] = new[better]
+
+
+def _leap(
+    attempt: Callable, space: Space, found: Found, series: np.ndarray, moves: np.ndarray
+) -> np.ndarray:
+    """Take each move, or a part of it, short of the bounds. Returns the series that gained."""
+    x, before = found.x[series], found.log_likelihood[series]
+    moves = moves / np.abs(moves / space.span(x)).max(1, keepdims=True, initial=1)
+    moves = moves.clip(0.9 * (space.low - x), 0.9 * (space.high - x))
+    left = np.arange(len(series))
+    for cuts in range(4):
+        if left.size:
+            left = left[~attempt(space.inside(x + moves / 3**cuts)[left], series[left])[0]]
+    return series[found.log_likelihood[series] > before + _AIM]
 
 
 def _updated(inverses: np.ndarray, moves: np.ndarray, falls: np.ndarray) -> np.ndarray:
@@ -92,27 +122,30 @@ def _examine(
     space: Space,
     found: Found,
     series: np.ndarray,
-    slopes: np.ndarray,
+    gradients: np.ndarray,
     widths: np.ndarray,
-) -> None:
-    """Take each Hessian in the parameters' own scale. `slopes` and `widths` are unconstrained."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the plain maxima, by Hessians in the parameters' own scale.
+
+    Returns Newton's moves, and what they are expected to gain.
+    """
     x = found.x[series]
-    scales = space.slopes(x)[0]
-    steps = _WIDTH * np.minimum(widths, space.reach(x)) * scales
+    steps = _WIDTH * np.minimum(widths, space.reach(x)) * space.slopes(x)[0]
 
     def column(axis: np.ndarray) -> np.ndarray:
         ahead, behind = (evaluate(x + sign * steps * axis, series)[1] for sign in (1, -1))
         return (behind - ahead) / (2 * steps @ axis)[:, None]
 
     hessians = np.stack([column(axis) for axis in np.eye(x.shape[1])], 1)
-    curvature = np.diagonal(hessians, 0, 1, 2)
+    curvature = np.abs(np.diagonal(hessians, 0, 1, 2))
     sound = np.isfinite(hessians).all((1, 2)) & (curvature > 0).all(1)
     unit = np.where(sound[:, None], curvature, 1.0) ** -0.5
     scaled = np.nan_to_num(hessians + hessians.mT) / 2 * unit[:, None] * unit[..., None]
     values, vectors = np.linalg.eigh(np.where(sound[:, None, None], scaled, 0.0))
-    root = unit[..., None] * vectors / np.sqrt(values.clip(_WEAK))[:, None]
-    errors = np.linalg.norm(root, axis=2)
-    gain = (((slopes / scales)[:, None] @ root) ** 2).sum((1, 2)) / 2
+    root = unit[..., None] * vectors / np.sqrt(np.abs(values).clip(_WEAK))[:, None]
+    errors, whitened = np.linalg.norm(root, axis=2), gradients[:, None] @ root
+    gain = (whitened**2).sum((1, 2)) / 2
     clear = (np.minimum(x - space.low, space.high - x) > _CLEAR * errors).all(1)
     plain = (values[:, 0] > _WEAK) & clear & (gain < ENOUGH / 5)
     found.converged[series], found.errors[series[plain]] = plain, errors[plain]
+    return (root @ whitened.mT)[..., 0], gain
