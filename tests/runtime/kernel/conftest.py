@@ -7,7 +7,7 @@ import pytest
 import cumulax as cx
 from cumulax._runtime.kernel.graph import Unsupported
 
-NEWEST_TRIED = (0, 12, 1)
+NEWEST_TRIED = (0, 12, 2)
 IS_LATER = jax.__version_info__[:3] > NEWEST_TRIED
 
 

@@ -17,7 +17,7 @@ from .graph import Unsupported
 INTERRUPTED, DONE, FAILED = range(3)
 MESSAGE_BYTES = 1024
 
-_VERIFIED = ((0, 3), (0, 4), (0, 5))
+_VERIFIED = ((0, 3), (0, 4), (0, 5), (0, 6))
 # The first fields of each structure that the handler uses, after its size and its extension.
 _FIELDS = {
     "CallFrame": "*api; *ctx; ExecutionStage stage; Args args; Rets rets;",
