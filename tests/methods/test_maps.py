@@ -298,3 +298,19 @@ def test_the_rows_of_a_forecast_lie_on_whole_steps(ts, later):
     np.testing.assert_array_equal(ahead.ts, later)
     steps = np.array(later) - np.array(ts)[..., -1:]
     np.testing.assert_allclose(ahead.mean[..., 0], post.mean[..., -1, :] / 2.0**steps)
+
+
+@pytest.mark.parametrize("states", [2, 4])
+def test_rounding_after_exact_observations_raises_no_doubt(states):
+    rng = np.random.default_rng(1)
+    data = cx.Samples(np.arange(150), rng.normal(size=150))
+
+    def run(ar, ma):
+        slope = jnp.eye(states, k=1).at[:, 0].set(ar)
+        model = linear(slope, jnp.r_[1.0, ma][:, None], np.eye(1, states), 0.0, "stationary")
+        post = cx.filter(model, data, throw=False)
+        return post.flagged, jnp.diagonal(post.cov, 0, 1, 2)
+
+    ar, ma = (rng.uniform(-0.9, 0.9, (200, size)) / size for size in (states, states - 1))
+    flagged, variances = jax.vmap(run)(ar, ma)
+    assert not flagged.any() and (variances >= 0).all()

@@ -85,13 +85,22 @@ def _gaussian_update(sample: Measurement, templates: Templates) -> tuple[Templat
             posterior, limited = guard.guarded_update(posterior, linear, templates.Gamma)
             acting += limited
         x = x + posterior[MU]
-        # What rounding leaves of a state that was seen exactly is no variance.
-        rounding = (16 * jnp.finfo(x.dtype).eps) ** 2 * diagonal(templates.Gamma)
-        known = jnp.abs(diagonal(linear[GAMMA])) < rounding
+        known = _is_known(sample, diagonal(templates.Gamma), diagonal(linear[GAMMA]))
         posterior[GAMMA] = jnp.where(known[:, None] | known[None], 0.0, posterior[GAMMA])
     updated = templates.replace(x, {t: posterior[t] for t in templates.tensors})
     updated, lack = guard.definite(updated.symmetric())
     return updated, (acting != 0) | (lack != 0)
+
+
+def _is_known(sample: Measurement, before: Array, after: Array) -> Array:
+    """Which variances are only what rounding leaves of a state that exact sensors determine.
+
+    For a state that is seen itself, the rounding enters squared. For one that follows from its
+    correlation with such a state, it enters once, and may leave a variance below 0.
+    """
+    share = 16 * jnp.finfo(after.dtype).eps
+    below = jnp.where((diagonal(sample.cov) == 0).any(), len(after) * share, share**2)
+    return (-below * before < after) & (after < share**2 * before)
 
 
 def _by_rank(tensors: Tensors) -> Tensors:
