@@ -314,3 +314,30 @@ def test_rounding_after_exact_observations_raises_no_doubt(states):
     ar, ma = (rng.uniform(-0.9, 0.9, (200, size)) / size for size in (states, states - 1))
     flagged, variances = jax.vmap(run)(ar, ma)
     assert not flagged.any() and (variances >= 0).all()
+
+
+@pytest.mark.parametrize("states", [2, 5])
+@pytest.mark.parametrize("x64, level, within", [(1, 0, 1e-7), (0, 0, 5e-3), (0, 1e3, 5e-2)])
+def test_smoothing_after_exact_observations_amplifies_no_rounding(states, x64, level, within):
+    api = pytest.importorskip("statsmodels.api")
+    rng = np.random.default_rng(2)
+    ys = rng.normal(size=120)
+    ar, ma = (rng.uniform(-0.9, 0.9, (60, size)) / size for size in (states, states - 1))
+    peer = api.tsa.SARIMAX(ys, order=(states, 0, states - 1), tolerance=0)
+    exact = [peer.smooth(np.r_[a, m, 1.0]) for a, m in zip(ar, ma, strict=True)]
+
+    def run(ar, ma):
+        def step(t, x, w, args):
+            slope = jnp.eye(states, k=1).at[:, 0].set(ar)
+            return level + slope @ (x - level) + jnp.r_[1.0, ma] * w[0]
+
+        start = np.full(states, level, float)
+        model = cx.DiscreteModel(step, lambda t, x, args: x[:1], 0.0, start, "stationary", 1)
+        post = cx.smooth(model, cx.Samples(np.arange(len(ys)), ys + level), throw=False)
+        return post.mean - level, post.cov, post.flagged
+
+    with jax.enable_x64(bool(x64)):
+        mean, cov, flagged = map(np.asarray, jax.vmap(run)(ar, ma))
+    assert not flagged.any()
+    np.testing.assert_allclose(mean, [x.smoothed_state.T for x in exact], 0, within)
+    np.testing.assert_allclose(cov, [x.smoothed_state_cov.T for x in exact], 0, within)

@@ -121,9 +121,9 @@ class Conditional(AbstractConditional):
         spread = _on_all(whiten, end_cov + jnp.diag(self.later.added))
         # A change that rounding can explain is none. It would not fade on the way back.
         eps, unit = jnp.finfo(spread.dtype).eps, jnp.eye(len(spread))
-        reach = stop_gradient(matmul(jnp.abs(whiten), jnp.sqrt(self.fresh)))
-        lost = jnp.abs(spread - unit) < 4 * eps * jnp.outer(reach, reach)
-        spread -= stop_gradient(jnp.where(lost, spread - unit, 0.0))
+        reach = matmul(jnp.abs(whiten), jnp.sqrt(jnp.abs(self.predicted_variance)))
+        spread -= _lost(spread - unit, 4 * eps * jnp.outer(reach, reach))
+        shift -= _lost(shift, eps * matmul(jnp.abs(whiten), jnp.abs(end_mean)))
         move = matmul(gain, shift)
         later_error = _finite(later.moments.error) - _finite(later.predicted.error)
         error = matmul(gain, matmul(whiten, later_error))
@@ -202,17 +202,11 @@ def conditional(
     # nothing. The later data are measured against the filter's own prediction, so that the two
     # solvers' errors stay out of the smoothing correction, which a stable model would amplify.
     faint += (factor(scatter).added * reciprocal(jnp.abs(diagonal(scatter)))).max()
-    floor = stop_gradient(
-        faint * jnp.abs(diagonal(end_cov)) + (100 * eps * end_mean) ** 2 * (eps < 1e-10)
-    )
+    fresh = jnp.abs(diagonal(joint.rest))
+    floor = faint * jnp.abs(diagonal(end_cov)) + 4 * eps * fresh
+    floor = stop_gradient(floor + (100 * eps * end_mean) ** 2 * (eps < 1e-10))
     known = factor(scatter, floor)
-
-    end = factor(gram(slope) + joint.rest, floor)
-    gain = matmul(end.whiten, slope).T
-    regression = matmul(gain, end.whiten)
-    # Joseph's form, a sum of squares.
-    unexplained = gram(jnp.eye(len(cov)) - matmul(regression, slope))
-    unexplained += gram(matmul(regression, factor(joint.rest, jnp.abs(end.added)).root))
+    whiten, gain, unexplained = _regression(slope, factor(joint.rest, floor).root)
 
     corrections = None
     if joint.higher:
@@ -220,14 +214,32 @@ def conditional(
         if joint.precision is not None:
             to_v = matmul(root.T, joint.precision)
             tensors = {t: on_legs(to_v, x, range(t.xi, t.rank)) for t, x in tensors.items()}
-        thinness = _THIN * jnp.abs(diagonal(scatter)) * diagonal(end.whiten) ** 2
-        corrections = _Corrections.of(tensors, regression, end.whiten / (1 + thinness[:, None]))
+        thinness = _THIN * jnp.abs(diagonal(scatter)) * diagonal(whiten) ** 2
+        corrections = _Corrections.of(
+            tensors, matmul(gain, whiten), whiten / (1 + thinness[:, None])
+        )
     if joint.shift is not None:
         mean += matmul(start.root, joint.shift)
     earlier = row, mean, back, start.added
-    after = expected, known, diagonal(scatter), jnp.abs(diagonal(joint.rest))
+    after = expected, known, diagonal(scatter), fresh
     fade = _FADE_FIXED if fixed else _FADE
     return Conditional(*earlier, *after, gain, unexplained, corrections, solved, fade)
+
+
+def _regression(slope: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Regress v on `slope`·v + `noise`·w, where w is standard too.
+
+    Returns the matrix that whitens that sum, the gain and the unexplained covariance. The last two
+    must add up to v's covariance along thin directions too, or the gap grows from row to row. One
+    whitening leaves a gap of eps times the condition number, and a second closes it (CholeskyQR2).
+    """
+    whiten = unit = jnp.eye(len(slope))
+    for _ in range(2):
+        step = factor(gram(slope) + gram(noise)).whiten
+        whiten, slope, noise = (matmul(step, x) for x in (whiten, slope, noise))
+    gain = slope.T
+    # Joseph's form, a sum of squares.
+    return whiten, gain, gram(unit - gram(gain)) + gram(matmul(gain, noise))
 
 
 def _motion(problem: Problem, interval: Interval) -> Motion:
@@ -310,6 +322,10 @@ class _Corrections(NamedTuple):
 
 def _on_all(matrix: Array, tensor: Array) -> Array:
     return on_alike_legs(matrix, tensor, 0, tensor.ndim)
+
+
+def _lost(change: Array, rounding: Array) -> Array:
+    return stop_gradient(jnp.where(jnp.abs(change) < rounding, change, 0.0))
 
 
 def _norm(*tensors: Array) -> Array:
