@@ -306,9 +306,7 @@ def test_rounding_after_exact_observations_raises_no_doubt(states):
     data = cx.Samples(np.arange(150), rng.normal(size=150))
 
     def run(ar, ma):
-        slope = jnp.eye(states, k=1).at[:, 0].set(ar)
-        model = linear(slope, jnp.r_[1.0, ma][:, None], np.eye(1, states), 0.0, "stationary")
-        post = cx.filter(model, data, throw=False)
+        post = cx.filter(arma_around(0.0, ar, ma), data, throw=False)
         return post.flagged, jnp.diagonal(post.cov, 0, 1, 2)
 
     ar, ma = (rng.uniform(-0.9, 0.9, (200, size)) / size for size in (states, states - 1))
@@ -316,28 +314,53 @@ def test_rounding_after_exact_observations_raises_no_doubt(states):
     assert not flagged.any() and (variances >= 0).all()
 
 
-@pytest.mark.parametrize("states", [2, 5])
-@pytest.mark.parametrize("x64, level, within", [(1, 0, 1e-7), (0, 0, 5e-3), (0, 1e3, 5e-2)])
-def test_smoothing_after_exact_observations_amplifies_no_rounding(states, x64, level, within):
+def random_armas(states, count, gaps=()):
+    """Data, the coefficients of many ARMA models, and statsmodels' smoothed moments for each."""
     api = pytest.importorskip("statsmodels.api")
     rng = np.random.default_rng(2)
     ys = rng.normal(size=120)
-    ar, ma = (rng.uniform(-0.9, 0.9, (60, size)) / size for size in (states, states - 1))
+    ys[list(gaps)] = np.nan
+    ar, ma = (rng.uniform(-0.9, 0.9, (count, size)) / size for size in (states, states - 1))
     peer = api.tsa.SARIMAX(ys, order=(states, 0, states - 1), tolerance=0)
     exact = [peer.smooth(np.r_[a, m, 1.0]) for a, m in zip(ar, ma, strict=True)]
+    return ys, ar, ma, [x.smoothed_state.T for x in exact], [x.smoothed_state_cov.T for x in exact]
+
+
+def arma_around(level, ar, ma):
+    def step(t, x, w, args):
+        slope = jnp.eye(len(ar), k=1).at[:, 0].set(ar)
+        return level + slope @ (x - level) + jnp.r_[1.0, ma] * w[0]
+
+    start = np.full(len(ar), level, float)
+    return cx.DiscreteModel(step, lambda t, x, args: x[:1], 0.0, start, "stationary", 1)
+
+
+@pytest.mark.parametrize("states", [2, 5])
+@pytest.mark.parametrize("x64, level, within", [(1, 0, 1e-7), (0, 0, 5e-3), (0, 1e3, 5e-2)])
+def test_smoothing_after_exact_observations_amplifies_no_rounding(states, x64, level, within):
+    ys, ar, ma, means, covs = random_armas(states, 60)
 
     def run(ar, ma):
-        def step(t, x, w, args):
-            slope = jnp.eye(states, k=1).at[:, 0].set(ar)
-            return level + slope @ (x - level) + jnp.r_[1.0, ma] * w[0]
-
-        start = np.full(states, level, float)
-        model = cx.DiscreteModel(step, lambda t, x, args: x[:1], 0.0, start, "stationary", 1)
-        post = cx.smooth(model, cx.Samples(np.arange(len(ys)), ys + level), throw=False)
+        data = cx.Samples(np.arange(len(ys)), ys + level)
+        post = cx.smooth(arma_around(level, ar, ma), data, throw=False)
         return post.mean - level, post.cov, post.flagged
 
     with jax.enable_x64(bool(x64)):
         mean, cov, flagged = map(np.asarray, jax.vmap(run)(ar, ma))
     assert not flagged.any()
-    np.testing.assert_allclose(mean, [x.smoothed_state.T for x in exact], 0, within)
-    np.testing.assert_allclose(cov, [x.smoothed_state_cov.T for x in exact], 0, within)
+    np.testing.assert_allclose(mean, means, 0, within)
+    np.testing.assert_allclose(cov, covs, 0, within)
+
+
+def test_draws_in_float32_keep_their_spread_in_gaps_between_exact_observations():
+    gaps, count = [5, 40, 41], 20_000
+    ys, ar, ma, _, covs = random_armas(3, 24, gaps)
+
+    def run(ar, ma):
+        model, data = arma_around(0.0, ar, ma), cx.Samples(np.arange(len(ys)), ys)
+        paths = cx.sample_posterior(model, data, key=KEY, count=count, throw=False)
+        return paths.states[:, gaps, 0].var(0)
+
+    with jax.enable_x64(False):
+        variances = np.asarray(jax.vmap(run)(ar, ma))
+    np.testing.assert_allclose(variances, np.array(covs)[:, gaps, 0, 0], 5 * (2 / count) ** 0.5)

@@ -157,7 +157,10 @@ class Conditional(AbstractConditional):
         smoothed = Smoothed(Moments(cumulants, error), self.row.predicted, blurred, later.order)
 
         def link() -> Link:
-            slope, noise = matmul(gain, whiten), square_root(unexplained)
+            # `whiten` would do, but for the floor and the rounding by which `spread` was mended.
+            own, wanted = (factor(x, eps**0.8 * jnp.abs(diagonal(x))) for x in (end_cov, spread))
+            slope = matmul(gain, matmul(wanted.root, own.whiten))
+            noise = square_root(unexplained + matmul(slope * own.added[None], slope.T))
             return Link(cumulants[0], end_mean, matmul(self.root, slope), matmul(self.root, noise))
 
         return Outcome(smoothed, jnp.where(self.solved, Failure.NONE, Failure.TOO_STIFF)), link
