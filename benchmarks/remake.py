@@ -27,7 +27,7 @@ def text(cell: Any) -> str:
     if isinstance(cell, tuple):
         return ", ".join(map(text, cell))
     if isinstance(cell, str):
-        return re.sub(r"(?<![\w])-(?=\d)", "−", cell)
+        return cell if cell.startswith("`") else re.sub(r"(?<![\w])-(?=\d)", "−", cell)
     if isinstance(cell := getattr(cell, "item", lambda: cell)(), bool):
         return "yes" if cell else "no"
     if isinstance(cell, Integral) or not 0 < abs(cell) < 100:
