@@ -40,6 +40,8 @@ _SHIFT, _CORRECTION, _CHANGE = 2.0, 0.4, 0.45
 _FADE, _FADE_FIXED = 1.0, 0.2
 # A direction whose variance is below this share of its state's takes no part in the corrections.
 _THIN = 1e-6
+# A variance below eps to this power, as a share of its state's, is lost in rounding.
+_FAINT = 0.8
 
 
 class Moments(NamedTuple):
@@ -158,7 +160,7 @@ class Conditional(AbstractConditional):
 
         def link() -> Link:
             # `whiten` would do, but for the floor and the rounding by which `spread` was mended.
-            own, wanted = (factor(x, eps**0.8 * jnp.abs(diagonal(x))) for x in (end_cov, spread))
+            own, wanted = (factor(x, eps**_FAINT * jnp.abs(diagonal(x))) for x in (end_cov, spread))
             slope = matmul(gain, matmul(wanted.root, own.whiten))
             noise = square_root(unexplained + matmul(slope * own.added[None], slope.T))
             return Link(cumulants[0], end_mean, matmul(self.root, slope), matmul(self.root, noise))
@@ -183,7 +185,7 @@ def conditional(
     end_mean, end_cov, *end_higher = later.moments.cumulants
     expected, scatter = later.predicted.cumulants
     eps = float(jnp.finfo(cov.dtype).eps)
-    faint, gaussian = eps**0.8, all(template.rank < 3 for template in system.templates)
+    faint, gaussian = eps**_FAINT, all(template.rank < 3 for template in system.templates)
     start = factor(cov, 0.0 if gaussian else faint * jnp.abs(diagonal(cov)))
     joint = begin(
         system, row.updated.cumulants, start, row.anchor, bool(problem.increments), bool(end_higher)
